@@ -1,0 +1,44 @@
+"""N-body statistics for cosmology and beyond: exact, or to a stated error."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from shatterkit._version import __version__
+
+if TYPE_CHECKING:
+    from shatterkit import correlation, errors, mocks
+    from shatterkit.catalog import Catalog
+    from shatterkit.io.catalogs import read_catalog
+    from shatterkit.io.results import load
+    from shatterkit.result import Result
+
+__all__ = [
+    "Catalog",
+    "Result",
+    "__version__",
+    "correlation",
+    "errors",
+    "load",
+    "mocks",
+    "read_catalog",
+]
+
+_HOMES = {
+    "Catalog": "catalog",
+    "Result": "result",
+    "load": "io.results",
+    "read_catalog": "io.catalogs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `import shatterkit` and `shatterkit --help` stay quick."""
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"shatterkit.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"shatterkit.{name}")
+    raise AttributeError(f"module 'shatterkit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

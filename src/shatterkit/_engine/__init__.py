@@ -1,0 +1,1 @@
+"""Compilation, vectors, tasks, trees and walkers. Nothing here knows any science."""

@@ -1,0 +1,65 @@
+"""Elementary functions of float64 vectors, good to a few units in the last place."""
+
+import math
+
+from shatterkit._engine.compiler import inline
+from shatterkit._engine.vector import (
+    Vec,
+    maximum,
+    minimum,
+    reinterpret,
+    splat,
+    sqrt,
+    to_float,
+    where,
+)
+
+_LN2 = math.log(2)
+_LN2_HIGH = math.floor(_LN2 * 2**32) / 2**32  # its products with an exponent are exact
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+# Taylor coefficients, highest power first.
+_EXP = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+_ATANH = tuple(2 / (2 * n + 1) for n in range(9, -1, -1))
+_ARCSIN = tuple(math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in range(21, -1, -1))
+
+
+@inline
+def polynomial(x: Vec, coefficients: tuple[float, ...]) -> Vec:
+    """Horner's rule, highest power first."""
+    value = splat(coefficients[0])
+    for power in range(1, len(coefficients)):
+        value = value * x + coefficients[power]
+    return value
+
+
+@inline
+def exp(x: Vec) -> Vec:
+    """e^x for x up to 709. It is 0 below -708, and for NaN."""
+    clipped = minimum(maximum(x, -708.0), 709.0)
+    shifted = clipped * (1 / _LN2) + _ROUNDER
+    exponent = shifted - _ROUNDER
+    rest = clipped - exponent * _LN2_HIGH - exponent * _LN2_LOW
+    scale = reinterpret((reinterpret(shifted) + 1023) << 52)
+    return where(x >= -708.0, polynomial(rest, _EXP) * scale, 0.0)
+
+
+@inline
+def log(x: Vec) -> Vec:
+    """The natural logarithm of positive, normal, finite numbers."""
+    bits = reinterpret(x)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = reinterpret(bits - (exponent << 52))
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return to_float(exponent) * _LN2 + ratio * polynomial(ratio * ratio, _ATANH)
+
+
+@inline
+def arcsin(x: Vec) -> Vec:
+    """The inverse sine of x in [0, 1]."""
+    folded = x > 0.5
+    small = where(folded, sqrt(maximum(0.5 - 0.5 * x, 0.0)), x)
+    angle = small * polynomial(small * small, _ARCSIN)
+    return where(folded, math.pi / 2 - 2.0 * angle, angle)

@@ -1,0 +1,66 @@
+"""Arrays laid out for vectors, and refusal of those that cannot fit."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from shatterkit.errors import TooLargeError
+
+Array: TypeAlias = NDArray[Any]
+
+WIDTH = 8
+"""Lanes in a vector of float64."""
+
+_ALIGNMENT = 64
+
+
+def padded(length: Any) -> Any:
+    """`length` rounded up to whole vectors."""
+    return -(-length // WIDTH) * WIDTH
+
+
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+    """Zeros that start on a cache line."""
+    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    first = -raw.ctypes.data % _ALIGNMENT
+    return raw[first : first + size].view(dtype).reshape(shape)
+
+
+def frozen(array: Array) -> Array:
+    """A read-only view. Kernels may keep what they read from it in registers."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def memory_limit() -> int:
+    """Bytes that this process could use at most: the machine's, or its control group's."""
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 2**40
+    try:
+        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return limit
+
+
+def describe_bytes(size: float) -> str:
+    """A size as people write it."""
+    power = min(int(math.log(max(size, 1), 1000)), 6)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse at once what would otherwise end in swapping or a kill."""
+    limit = memory_limit()
+    if size > 0.9 * limit:
+        raise TooLargeError(
+            f"{what} would need {describe_bytes(size)} of memory, and there are "
+            f"{describe_bytes(limit)}; {remedy}"
+        )

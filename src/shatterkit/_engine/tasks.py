@@ -1,0 +1,195 @@
+"""Every long computation is a list of independent tasks, merged in a fixed order.
+
+The list never depends on the number of threads, so neither does the result. Tasks run on plain
+threads made for the call (safe after a fork), while the calling thread merges and hears Ctrl-C.
+"""
+
+import contextlib
+import numbers
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from shatterkit._engine.memory import Array
+from shatterkit.errors import InputError
+
+Task = TypeVar("Task")
+Part = TypeVar("Part")
+
+_QUIET_SECONDS = 0.5  # a shorter run shows no bar
+_AHEAD = 16  # unmerged parts allowed per thread
+
+
+def default_threads() -> int:
+    """The CPUs that this process may use, or OMP_NUM_THREADS if that is fewer."""
+    if hasattr(os, "sched_getaffinity"):
+        available = len(os.sched_getaffinity(0))
+    else:
+        available = os.cpu_count() or 1
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if requested.isdigit() and int(requested) > 0:
+        return min(available, int(requested))
+    return available
+
+
+class Runner:
+    """Runs the tasks of one public call."""
+
+    def __init__(self, threads: int | None = None, progress: bool | None = None) -> None:
+        if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
+            raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
+        self.threads = default_threads() if threads is None else int(threads)
+        if progress is None:
+            progress = sys.stderr is not None and sys.stderr.isatty()
+        self.progress = bool(progress)
+        self.halt = np.zeros(1, np.int64)
+        """Set to end the run early. Kernels that can run long poll it."""
+        self._local = threading.local()
+
+    def scratch(self, make: Callable[[], Part]) -> Part:
+        """What `make` returns, made once for each thread that asks."""
+        made = self._local.__dict__
+        if make not in made:
+            made[make] = make()
+        return made[make]
+
+    def run(
+        self,
+        work: Callable[[Task], Part],
+        tasks: Sequence[Task],
+        merge: Callable[[Task, Part], Any] | None = None,
+        label: str | None = None,
+    ) -> None:
+        """Do `work` on every task, and `merge` the parts in the order of the tasks.
+
+        Steps with a `label` show a progress bar.
+        """
+        crew = _Crew(work, tasks, self.threads, ordered=merge is not None)
+        try:
+            with self._bar(label, len(tasks)) as advance:
+                for done, part in enumerate(crew.parts(advance)):
+                    if merge is not None:
+                        merge(tasks[done], part)
+        except BaseException:
+            self.halt[0] = 1
+            raise
+        finally:
+            crew.dismiss()
+
+    def accumulate(
+        self,
+        work: Callable[[Task], Part],
+        tasks: Sequence[Task],
+        merge: Callable[[Task, Part], Any] | None,
+        totals: Sequence[Array],
+        label: str,
+    ) -> None:
+        """Run a main stage, whose only effect is to add to `totals`, which start at zero."""
+        self.run(work, tasks, merge, label)
+
+    def map(self, work: Callable[[Task], Part], tasks: Sequence[Task]) -> list[Part]:
+        """The results of `work`, in the order of the tasks."""
+        parts: list[Part] = []
+        self.run(work, tasks, lambda _, part: parts.append(part))
+        return parts
+
+    def split(self, work: Callable[[int, int], Any], length: int, chunk: int = 2**16) -> None:
+        """Do `work(start, stop)` on consecutive chunks of a range."""
+        self.run(lambda start: work(start, min(start + chunk, length)), range(0, length, chunk))
+
+    @contextlib.contextmanager
+    def _bar(self, label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+        if label is None or not self.progress:
+            yield lambda done: None
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        bar = Progress(console=Console(stderr=True), transient=True)
+        row = bar.add_task(label, total=total)
+        began = time.monotonic()
+
+        def advance(done: int) -> None:
+            bar.update(row, completed=done)
+            if time.monotonic() - began > _QUIET_SECONDS:
+                bar.start()
+
+        try:
+            yield advance
+        finally:
+            if bar.live.is_started:
+                bar.stop()
+
+
+class _Crew:
+    """Threads that take tasks in turn, and hand their parts back in order."""
+
+    def __init__(
+        self, work: Callable[[Any], Any], tasks: Sequence[Any], threads: int, ordered: bool
+    ) -> None:
+        self._work, self._tasks = work, tasks
+        self._window = _AHEAD * threads if ordered else len(tasks)
+        self._changed = threading.Condition()
+        self._finished: dict[int, Any] = {}
+        self._taken = self._returned = 0
+        self._failure: BaseException | None = None
+        self._dismissed = False
+        self._threads = [
+            threading.Thread(target=self._serve, daemon=True)
+            for _ in range(min(threads, len(tasks)))
+        ]
+
+    def _serve(self) -> None:
+        while True:
+            with self._changed:
+                while self._taken >= self._returned + self._window and not self._dismissed:
+                    self._changed.wait()
+                if self._dismissed or self._taken == len(self._tasks):
+                    return
+                number = self._taken
+                self._taken += 1
+            try:
+                part = self._work(self._tasks[number])
+            except BaseException as error:
+                with self._changed:
+                    self._failure = self._failure or error
+                    self._changed.notify_all()
+                return
+            with self._changed:
+                self._finished[number] = part
+                # Waking the merger for every part would take a core from the workers.
+                waiting = len(self._finished)
+                if 2 * waiting >= self._window or self._returned + waiting == len(self._tasks):
+                    self._changed.notify_all()
+
+    def parts(self, advance: Callable[[int], None]) -> Iterator[Any]:
+        for thread in self._threads:
+            thread.start()
+        while self._returned < len(self._tasks):
+            with self._changed:
+                if self._returned not in self._finished and self._failure is None:
+                    self._changed.notify_all()
+                    self._changed.wait(0.1)
+                if self._failure is not None:
+                    raise self._failure
+                ready = []
+                while self._returned in self._finished:
+                    ready.append(self._finished.pop(self._returned))
+                    self._returned += 1
+            advance(self._returned)
+            yield from ready
+
+    def dismiss(self) -> None:
+        with self._changed:
+            self._dismissed = True
+            self._changed.notify_all()
+        # A thread that is compiling cannot be interrupted, and is left to finish by itself.
+        deadline = time.monotonic() + 0.7
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join(max(deadline - time.monotonic(), 0))

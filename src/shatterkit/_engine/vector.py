@@ -1,0 +1,452 @@
+"""A 512-bit vector type for kernels, which LLVM lowers to whatever the CPU has.
+
+Vectors take the usual arithmetic and comparison operators, with scalars spread over the lanes.
+Comparisons give masks, and are false for NaN. A product may fuse with a following sum; `square`
+never does, so a distance built from it has the same bits on every CPU and in NumPy.
+
+Everything here exists only inside kernels. Indices are never negative and never checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from shatterkit._engine.compiler import cpu_features
+from shatterkit._engine.memory import WIDTH
+
+Vec: TypeAlias = Any
+Mask: TypeAlias = Any
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+class VectorType(types.Type):
+    """`lanes` values of one scalar type: 8 of 64 bits, or 16 of 32."""
+
+    def __init__(self, element: Any, lanes: int | None = None) -> None:
+        self.element = element
+        self.lanes = lanes or WIDTH * 64 // element.bitwidth
+        super().__init__(f"Vector({element} x {self.lanes})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        element = manager.lookup(vector.element).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _common(*operands: Any) -> Any:
+    """The type that the operands are brought to: their vector type, if one is a vector."""
+    vectors = {each for each in operands if isinstance(each, VectorType)}
+    if len(vectors) > 1:
+        raise TypeError(f"vectors of different types meet: {vectors}")
+    return vectors.pop() if vectors else types.float64
+
+
+def _spread(builder: Any, value: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, value, _I32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, lanes), None))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
+    if isinstance(source, VectorType):
+        return value
+    if not isinstance(target, VectorType):
+        return context.cast(builder, value, source, target)
+    return _spread(builder, context.cast(builder, value, source, target.element), target.lanes)
+
+
+def _suffix(llvm_type: Any) -> str:
+    if isinstance(llvm_type, ir.VectorType):
+        return f"v{llvm_type.count}{llvm_type.element.intrinsic_name}"
+    return str(llvm_type.intrinsic_name)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
+
+
+def _unary(builder: Any, name: str, value: Any) -> Any:
+    return _call(builder, f"llvm.{name}.{_suffix(value.type)}", value.type, value)
+
+
+def _is_float(kind: Any) -> bool:
+    return isinstance(getattr(kind, "element", kind), types.Float)
+
+
+def _define_operator(ops: tuple[Any, ...], emit: Callable[..., Any], gives_mask: bool) -> None:
+    def typing(_: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            if not isinstance(left, VectorType) and not isinstance(right, VectorType):
+                return None
+            kind = _common(left, right)
+            return VectorType(types.boolean, kind.lanes) if gives_mask else kind
+
+        return typer
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = _common(*signature.args)
+        pairs = zip(args, signature.args, strict=True)
+        left, right = (_convert(context, builder, *pair, kind) for pair in pairs)
+        return emit(builder, _is_float(kind), left, right)
+
+    for op in ops:
+        type_callable(op)(typing)
+        lower_builtin(op, VectorType, VectorType)(lower)
+        for scalar in (types.Number, types.Boolean):
+            lower_builtin(op, VectorType, scalar)(lower)
+            lower_builtin(op, scalar, VectorType)(lower)
+
+
+def _arithmetic(for_floats: str, for_integers: str) -> Callable[..., Any]:
+    def emit(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
+        if is_float:
+            return getattr(builder, for_floats)(left, right, flags=("contract",))
+        return getattr(builder, for_integers)(left, right)
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    def emit(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
+        return (builder.fcmp_ordered if is_float else builder.icmp_signed)(symbol, left, right)
+
+    return emit
+
+
+for _name, _instructions in {
+    "add": ("fadd", "add"),
+    "sub": ("fsub", "sub"),
+    "mul": ("fmul", "mul"),
+    "truediv": ("fdiv", ""),
+    "and": ("", "and_"),
+    "or": ("", "or_"),
+    "xor": ("", "xor"),
+    "lshift": ("", "shl"),
+    "rshift": ("", "ashr"),
+}.items():
+    _ops = getattr(operator, f"__{_name}__"), getattr(operator, f"__i{_name}__")
+    _define_operator(_ops, _arithmetic(*_instructions), gives_mask=False)
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _define_operator((getattr(operator, _name),), _comparison(_symbol), gives_mask=True)
+
+
+def _define_unary(op: Any, emit: Callable[..., Any]) -> None:
+    type_callable(op)(lambda _: lambda value: value if isinstance(value, VectorType) else None)
+    lower_builtin(op, VectorType)(lambda context, builder, signature, args: emit(builder, args[0]))
+
+
+_define_unary(operator.neg, lambda builder, value: builder.fneg(value))
+_define_unary(operator.invert, lambda builder, value: builder.not_(value))
+_define_unary(abs, lambda builder, value: _unary(builder, "fabs", value))
+
+
+# Memory. An index is an integer, or a tuple for an array of several dimensions.
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    if array_type.layout != "C":
+        raise TypeError("vectors need contiguous arrays")
+    if isinstance(index_type, types.BaseTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True))
+    else:
+        given = [(args[1], index_type)]
+    if len(given) != array_type.ndim:
+        raise TypeError(f"{len(given)} indices for {array_type}")
+    indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+    array = context.make_array(array_type)(context, builder, args[0])
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, indices)
+    return builder.bitcast(pointer, pointee.as_pointer())
+
+
+def _read(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
+    array = signature.args[0]
+    address = _address(context, builder, signature, args, context.get_value_type(kind))
+    value = builder.load(address, align=array.dtype.bitwidth // 8)
+    if not array.mutable:  # no store can change it, so it may stay in a register across a loop
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The vector of elements from `index` on."""
+    kind = VectorType(array.dtype)
+    return kind(array, index), lambda *call: _read(*call, kind)
+
+
+@intrinsic
+def read(_: Any, array: Any, index: Any) -> Any:
+    """One element, without the test for a negative index."""
+    return array.dtype(array, index), lambda *call: _read(*call, array.dtype)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector or one element at `index`."""
+    if not array.mutable or getattr(value, "element", array.dtype) != array.dtype:
+        raise TypeError(f"cannot store {value} in {array}")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        item = _convert(context, builder, args[2], value, array.dtype)
+        address = _address(context, builder, signature, args, item.type)
+        builder.store(item, address, align=array.dtype.bitwidth // 8)
+
+    return types.none(array, index, value), emit
+
+
+@intrinsic
+def poll(_: Any, flag: Any) -> Any:
+    """Whether another thread has set `flag[0]`. Read afresh every time."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(flag)(context, builder, args[0]).data
+        return builder.icmp_signed("!=", builder.load_atomic(data, "monotonic", 8), _I64(0))
+
+    return types.boolean(flag), emit
+
+
+# Lane by lane. These take scalars too, so one formula serves a node and a vector of points.
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    kind = _common(*operands)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, operands, strict=True)
+        return emit(builder, *(_convert(context, builder, *pair, kind) for pair in pairs))
+
+    return kind(*operands), lower
+
+
+def _pick(symbol: str, left: Any, right: Any) -> Any:
+    compare, is_float = _comparison(symbol), _is_float(_common(left, right))
+    return _lanewise(lambda b, x, y: b.select(compare(b, is_float, x, y), x, y), left, right)
+
+
+@intrinsic
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    """The smaller value; `right` if either is NaN."""
+    return _pick("<", left, right)
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """The larger value; `right` if either is NaN."""
+    return _pick(">", left, right)
+
+
+@intrinsic
+def square(_: Any, value: Any) -> Any:
+    """The square, rounded before any sum that follows."""
+    return _lanewise(lambda builder, x: builder.fmul(x, x), value)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    """The correctly rounded square root."""
+    return _lanewise(lambda builder, x: _unary(builder, "sqrt", x), value)
+
+
+@intrinsic
+def floor(_: Any, value: Any) -> Any:
+    """The whole number at or below, as a float."""
+    return _lanewise(lambda builder, x: _unary(builder, "floor", x), value)
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen` in the lanes of `mask`, and `otherwise` in the rest."""
+    kind = _common(chosen, otherwise)
+    if isinstance(mask, VectorType) and not isinstance(kind, VectorType):
+        kind = VectorType(types.float64 if mask.lanes == WIDTH else types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args[1:], (chosen, otherwise), strict=True)
+        return builder.select(args[0], *(_convert(context, builder, *p, kind) for p in pairs))
+
+    return kind(mask, chosen, otherwise), emit
+
+
+# Making and converting vectors.
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """A vector with `value` in every lane."""
+    kind = VectorType(types.unliteral(value))
+    return kind(value), lambda c, builder, s, args: _convert(c, builder, args[0], value, kind)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    """The vector 0, 1, ..., WIDTH - 1."""
+    numbers = ir.Constant(ir.VectorType(_I64, WIDTH), list(range(WIDTH)))
+    return VectorType(types.int64)(), lambda *_: numbers
+
+
+def _recast(value: Any, instruction: str) -> Any:
+    """Between floats and integers of the same width."""
+    bits = value.element.bitwidth
+    kind = VectorType(getattr(types, f"int{bits}" if _is_float(value) else f"float{bits}"))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(args[0], context.get_value_type(kind))
+
+    return kind(value), emit
+
+
+@intrinsic
+def reinterpret(_: Any, value: Any) -> Any:
+    """The same bits, as integers if they were floats and as floats if they were integers."""
+    return _recast(value, "bitcast")
+
+
+@intrinsic
+def to_integer(_: Any, value: Any) -> Any:
+    """Floats truncated to integers. They must be finite and in range."""
+    return _recast(value, "fptosi")
+
+
+@intrinsic
+def to_float(_: Any, value: Any) -> Any:
+    """Integers as floats."""
+    return _recast(value, "sitofp")
+
+
+# Across the lanes.
+
+
+def _reduce(value: Any, combine: Callable[..., Any]) -> Any:
+    """Fold by halves, in an order that is the same on every CPU."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rest, lanes = args[0], value.lanes
+        while lanes > 1:
+            lanes //= 2
+            halves = (list(range(first, first + lanes)) for first in (0, lanes))
+            picks = (ir.Constant(ir.VectorType(_I32, lanes), half) for half in halves)
+            low, high = (builder.shuffle_vector(rest, rest, pick) for pick in picks)
+            rest = combine(builder, _is_float(value), low, high)
+        return builder.extract_element(rest, _I32(0))
+
+    return value.element(value), emit
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+    return _reduce(value, _arithmetic("fadd", "add"))
+
+
+@intrinsic
+def smallest(_: Any, value: Any) -> Any:
+    """The least lane. None may be NaN."""
+    return _reduce(value, lambda b, f, x, y: b.select(_comparison("<")(b, f, x, y), x, y))
+
+
+@intrinsic
+def largest(_: Any, value: Any) -> Any:
+    """The greatest lane. None may be NaN."""
+    return _reduce(value, lambda b, f, x, y: b.select(_comparison(">")(b, f, x, y), x, y))
+
+
+@intrinsic
+def lane(_: Any, value: Any, number: Any) -> Any:
+    """One lane of a vector."""
+    return value.element(value, number), lambda c, builder, s, args: builder.extract_element(*args)
+
+
+def _as_bits(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), _I64)
+
+
+@intrinsic
+def mask_bits(_: Any, mask: Any) -> Any:
+    """A mask as an integer, lane 0 in the lowest bit. It is 0 if no lane is set."""
+    return types.int64(mask), lambda c, builder, s, args: _as_bits(builder, args[0])
+
+
+@intrinsic
+def bits_mask(_: Any, bits: Any) -> Any:
+    """The mask of the lowest WIDTH bits of an integer."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        low = builder.trunc(context.cast(builder, args[0], bits, types.int64), ir.IntType(WIDTH))
+        return builder.bitcast(low, ir.VectorType(ir.IntType(1), WIDTH))
+
+    return VectorType(types.boolean, WIDTH)(bits), emit
+
+
+@intrinsic
+def count(_: Any, mask: Any) -> Any:
+    """The number of lanes set in a mask."""
+    return types.int64(mask), lambda c, builder, s, args: builder.ctpop(_as_bits(builder, args[0]))
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    """The number of bits set in an integer, or in each lane."""
+    return bits(bits), lambda c, builder, s, args: _unary(builder, "ctpop", args[0])
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest bit set in an integer that is not 0."""
+    return bits(bits), lambda c, builder, s, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def compress(_: Any, mask: Any, value: Any) -> Any:
+    """The lanes of `mask`, moved in order to the front. The other lanes hold anything."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen, vector = args
+        if "+avx512f" in cpu_features():
+            # The register form: compressing straight to memory is microcoded on AMD.
+            name = f"llvm.x86.avx512.mask.compress.{_suffix(vector.type)}"
+            return _call(builder, name, vector.type, vector, vector, chosen)
+        slot = cgutils.alloca_once(builder, vector.type)
+        first = builder.bitcast(slot, vector.type.element.as_pointer())
+        filled = _I64(0)
+        for number in map(_I32, range(value.lanes)):
+            builder.store(builder.extract_element(vector, number), builder.gep(first, [filled]))
+            kept = builder.extract_element(chosen, number)
+            filled = builder.add(filled, builder.zext(kept, _I64))
+        return builder.load(slot)
+
+    return value(mask, value), emit
+
+
+# Tuples of vectors: several sums that are carried together. Their length is fixed when compiled.
+
+
+@intrinsic
+def zeros_like(_: Any, vectors: Any) -> Any:
+    """A tuple of as many zero vectors as `vectors` has items."""
+    kind = types.UniTuple(VectorType(types.float64), len(vectors))
+    return kind(vectors), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
+
+
+@intrinsic
+def replaced(_: Any, items: Any, index: Any, value: Any) -> Any:
+    """A tuple with one item replaced. In a loop over the tuple this unrolls into registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = args[0]
+        for number in range(len(items)):
+            here = builder.icmp_signed("==", args[1], args[1].type(number))
+            item = builder.select(here, args[2], builder.extract_value(result, number))
+            result = builder.insert_value(result, item, number)
+        return result
+
+    return items(items, index, value), emit

@@ -1,0 +1,358 @@
+"""Points, their weights and fields, and the space that they live in. Data is validated here."""
+
+import copy
+import warnings
+from collections.abc import Hashable
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit import _sphere
+from shatterkit._checks import as_choice, as_column, as_numbers, invalid_rows, require_finite
+from shatterkit._engine.build import TreeKind, build_tree
+from shatterkit._engine.memory import Array, frozen
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import Tree
+from shatterkit._units import COMOVING, comoving_distance, in_unit, unit_of
+from shatterkit.errors import InputError, ShatterkitWarning
+
+__all__ = ["Catalog"]
+
+Convention = Literal["treecorr", "east", "healpix", "iau"]
+
+_SHEAR_SIGNS = {"treecorr": (1, 1), "east": (1, -1), "healpix": (-1, 1), "iau": (-1, -1)}
+_DROP_HINT = "; drop_invalid=True (--drop-invalid) leaves such rows out"
+_TREES_KEPT = 3
+
+
+class Catalog:
+    """An unchanging set of points. It keeps its own copy of the data, and the trees built on it.
+
+    Args:
+        positions: (N, D) Cartesian coordinates in any dimension, or (N,) on a line.
+        weights: One per point; they may be zero or negative. The default is 1.
+        scalar: A scalar field, such as convergence.
+        shear: Complex g1 + i g2, with g1 along the first axis. It needs two dimensions.
+        box: The period of space: one number, or one per axis (infinite for an open axis).
+            Positions are wrapped into [0, box).
+        patch: A whole-number label for each point, for jackknife and bootstrap errors.
+        convention: That of the given shear: "treecorr" (x West, y North), "east" (x East),
+            "healpix" (Q + iU) or "iau" (Q + iU).
+        drop_invalid: Leave out rows with a NaN, infinite or masked value instead of refusing them.
+    """
+
+    def __init__(
+        self,
+        positions: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        scalar: ArrayLike | None = None,
+        shear: ArrayLike | None = None,
+        box: ArrayLike | None = None,
+        patch: ArrayLike | None = None,
+        convention: Convention = "treecorr",
+        drop_invalid: bool = False,
+    ) -> None:
+        self._unit = unit_of(positions)
+        points = in_unit(positions, self._unit, "positions")
+        if points.ndim == 1:
+            points = points[:, None]
+        if points.ndim != 2 or points.shape[1] == 0:
+            raise InputError(f"positions must have shape (N, D), not {points.shape}")
+        if shear is not None and points.shape[1] != 2:
+            raise InputError("a shear needs 2-D positions, or Catalog.from_sky")
+        self._box = None if box is None else _as_box(box, points.shape[1], self._unit)
+        self._on_sphere = False
+        given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
+        self._adopt({"positions": points}, given, convention, drop_invalid)
+        points = self._columns["positions"]
+        if self._box is not None:
+            wrap(points, self._box)
+        if points.size and max(points.max(), -points.min()) > 1e150:
+            raise InputError("positions must be below 1e150, so that squared distances are finite")
+
+    @classmethod
+    def from_sky(
+        cls,
+        ra: ArrayLike,
+        dec: ArrayLike,
+        *,
+        distance: ArrayLike | None = None,
+        redshift: ArrayLike | None = None,
+        cosmology: Any = None,
+        weights: ArrayLike | None = None,
+        scalar: ArrayLike | None = None,
+        shear: ArrayLike | None = None,
+        patch: ArrayLike | None = None,
+        convention: Convention = "treecorr",
+        drop_invalid: bool = False,
+    ) -> Self:
+        """Points on the sphere, from degrees or angle quantities.
+
+        With `distance` or `redshift` the points are in 3-D, with the observer at the origin.
+        Redshifts become comoving Mpc/h in `cosmology`: an astropy cosmology, or the name of a
+        built-in one (by default Planck18). The other arguments are those of `Catalog`.
+        """
+        if distance is not None and redshift is not None:
+            raise InputError("give either distance or redshift, not both")
+        if cosmology is not None and redshift is None:
+            raise InputError("a cosmology is used only to turn redshifts into distances")
+        angles = {"ra": np.atleast_1d(in_unit(ra, "deg", "ra"))}
+        if angles["ra"].ndim != 1:
+            raise InputError(f"ra must have one value per point, not shape {angles['ra'].shape}")
+        angles["dec"] = as_column(in_unit(dec, "deg", "dec"), "dec", len(angles["ra"]))
+        self = cls.__new__(cls)
+        self._box, self._on_sphere = None, distance is None and redshift is None
+        self._unit = "deg" if self._on_sphere else COMOVING if distance is None else unit_of(distance)
+        given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
+        self._adopt(
+            angles, given | {"distance": distance, "redshift": redshift}, convention, drop_invalid
+        )
+        columns = self._columns
+        beyond = np.abs(columns["dec"]) > 90 + 1e-5  # float32(pi/2) lies just past the pole
+        if beyond.any():
+            raise InputError(
+                f"dec has {beyond.sum()} value(s) beyond 90 degrees, the first being "
+                f"{columns['dec'][beyond.argmax()]:g}; are ra and dec swapped?"
+            )
+        np.clip(columns["dec"], -90, 90, out=columns["dec"])
+        columns["positions"] = _sphere.unit_vectors(columns["ra"], columns["dec"])
+        if not self._on_sphere:
+            name = "redshift" if distance is None else "distance"
+            radial = columns.pop(name)
+            if (radial < 0).any():
+                raise InputError(f"{name} has {(radial < 0).sum()} negative value(s)")
+            radial = comoving_distance(radial, cosmology) if distance is None else radial
+            columns["positions"] *= radial[:, None]
+        return self
+
+    def _adopt(
+        self, columns: dict[str, Array], given: dict[str, Any], convention: str, drop_invalid: bool
+    ) -> None:
+        """Take over the position columns, and clean copies of the optional ones."""
+        signs = _SHEAR_SIGNS[as_choice(convention, "convention", _SHEAR_SIGNS)]
+        length = len(next(iter(columns.values())))
+        for name, values in given.items():
+            if values is not None:
+                columns[name] = as_column(values, name, length, complex_ok=name == "shear")
+        self._n_dropped = 0
+        if drop_invalid:
+            bad = np.logical_or.reduce([invalid_rows(values) for values in columns.values()])
+            self._n_dropped = int(bad.sum())
+        if self._n_dropped:
+            columns = {name: values[~bad] for name, values in columns.items()}
+            message = f"dropped {self._n_dropped} of {length} rows with NaN, infinite or masked values"
+            warnings.warn(message, ShatterkitWarning, stacklevel=3)
+        for name, values in columns.items():
+            require_finite(values, name, _DROP_HINT)
+        if "shear" in columns:
+            columns["shear"] = signs[0] * columns["shear"].real + 1j * signs[1] * columns["shear"].imag
+        if "patch" in columns:
+            if (columns["patch"] % 1 != 0).any() or (np.abs(columns["patch"]) >= 2**53).any():
+                raise InputError("patch labels must be whole numbers below 2**53")
+            columns["patch"] = columns["patch"].astype(np.int64)
+        self._columns = columns
+        self._trees: dict[Hashable, Tree] = {}
+
+    def _column(self, name: str) -> Array | None:
+        return frozen(self._columns[name]) if name in self._columns else None
+
+    @property
+    def positions(self) -> Array:
+        """(N, D) Cartesian coordinates; unit vectors on the sky."""
+        return frozen(self._columns["positions"])
+
+    @property
+    def weights(self) -> Array:
+        """The weights, which are 1 if none were given."""
+        weights = self._column("weights")
+        return np.broadcast_to(1.0, len(self)) if weights is None else weights
+
+    @property
+    def weighted(self) -> bool:
+        """Whether weights were given."""
+        return "weights" in self._columns
+
+    @property
+    def scalar(self) -> Array | None:
+        """The scalar field."""
+        return self._column("scalar")
+
+    @property
+    def shear(self) -> Array | None:
+        """The complex shear, with x West and y North on the sky."""
+        return self._column("shear")
+
+    @property
+    def patch(self) -> Array | None:
+        """The patch labels."""
+        return self._column("patch")
+
+    @property
+    def ra(self) -> Array | None:
+        """Right ascension in degrees, for a catalogue made from the sky."""
+        return self._column("ra")
+
+    @property
+    def dec(self) -> Array | None:
+        """Declination in degrees, for a catalogue made from the sky."""
+        return self._column("dec")
+
+    @property
+    def box(self) -> Array | None:
+        """The period along each axis."""
+        return self._box
+
+    @property
+    def geometry(self) -> Literal["flat", "periodic", "sky"]:
+        """How separations are measured. A sky catalogue with distances is flat, in 3-D."""
+        return "sky" if self._on_sphere else "flat" if self._box is None else "periodic"
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates in `positions`."""
+        return int(self.positions.shape[1])
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of separations, if it is known."""
+        return self._unit
+
+    @property
+    def n_dropped(self) -> int:
+        """How many rows `drop_invalid` left out."""
+        return self._n_dropped
+
+    def on_sky(self) -> Self:
+        """The directions of 3-D points as seen from the origin, with their weights and fields."""
+        if self.dimension != 3 or self._box is not None:
+            raise InputError("only open 3-D positions have a direction on the sky")
+        projected = self._with(dict(self._columns))
+        projected._on_sphere, projected._unit = True, "deg"
+        columns = projected._columns
+        if "ra" not in columns:
+            if not self.positions.any(axis=1).all():
+                raise InputError("a point at the origin has no direction on the sky")
+            columns["ra"], columns["dec"] = _sphere.sky_angles(self.positions)
+        columns["positions"] = _sphere.unit_vectors(columns["ra"], columns["dec"])
+        return projected
+
+    def _with(self, columns: dict[str, Array]) -> Self:
+        other = copy.copy(self)
+        other._columns, other._trees = columns, {}
+        return other
+
+    def __len__(self) -> int:
+        return len(self._columns["positions"])
+
+    def __getitem__(self, rows: Any) -> Self:
+        """The catalogue of some rows: a slice, a mask or indices."""
+        rows = rows if isinstance(rows, slice) else np.atleast_1d(rows)
+        return self._with({name: np.array(values[rows]) for name, values in self._columns.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_trees": {}}
+
+    def __repr__(self) -> str:
+        space = "on the sky" if self._on_sphere else f"in {self.geometry} {self.dimension}-D space"
+        extras = [name for name in ("weights", "scalar", "shear", "patch") if name in self._columns]
+        return f"<Catalog of {len(self)} points {space}{''.join(f', {x}' for x in extras)}>"
+
+
+Points: TypeAlias = Catalog | ArrayLike
+
+
+def _as_box(box: ArrayLike, dimension: int, unit: str | None) -> Array:
+    period = in_unit(box, unit, "box")
+    if period.shape not in ((), (1,), (dimension,)):
+        raise InputError(f"box must be one number or {dimension}, not of shape {period.shape}")
+    if not (period > 0).all() or not np.isfinite(period).any():
+        raise InputError(f"box must be positive and finite, not {period}; open space has box=None")
+    return frozen(np.broadcast_to(period, dimension).copy())
+
+
+def wrap(points: Array, box: Array) -> None:
+    """Bring (N, D) points into [0, box), in place."""
+    if points.size == 0 or (points.min() >= 0 and points.max() < box.min()):
+        return
+    for column, period in zip(points.T, box, strict=True):
+        if np.isfinite(period):
+            np.mod(column, period, out=column)
+            column[column >= period] = 0.0  # a tiny negative number rounds up to the period
+
+
+def as_catalog(points: Points) -> Catalog:
+    """A catalogue, from itself or from an array of positions."""
+    return points if isinstance(points, Catalog) else Catalog(points)
+
+
+def as_catalogs(*given: Points) -> list[Catalog]:
+    """Catalogues in one space. An object given twice gives one catalogue twice.
+
+    A plain array takes on the box of the catalogues beside it.
+    """
+    box = next((each.box for each in given if isinstance(each, Catalog)), None)
+    made: dict[int, Catalog] = {}
+    for each in given:
+        if id(each) not in made:
+            made[id(each)] = each if isinstance(each, Catalog) else Catalog(each, box=box)
+    first, *others = made.values()
+    for other in others:
+        if (first.geometry, first.dimension) != (other.geometry, other.dimension):
+            raise InputError(f"the catalogues are in different spaces: {first} and {other}")
+        if first.box is not None and other.box is not None and (first.box != other.box).any():
+            raise InputError(f"the catalogues have different boxes: {first.box} and {other.box}")
+        if first.unit and other.unit and first.unit != other.unit:
+            raise InputError(f"the catalogues have different units: {first.unit} and {other.unit}")
+    return [made[id(each)] for each in given]
+
+
+def as_separations(values: Any, catalog: Catalog, name: str) -> Array:
+    """Separations as plain numbers in the catalogue's unit."""
+    return in_unit(values, catalog.unit, name)
+
+
+def as_lengths(separations: Array, catalog: Catalog) -> Array:
+    """Separations as distances between `positions`: chords on the sky."""
+    return _sphere.chord(separations) if catalog.geometry == "sky" else as_numbers(separations, "")
+
+
+def require_within_half_box(reach: ArrayLike, catalog: Catalog, name: str) -> None:
+    """Refuse a separation (one, or one per axis) at which a point could meet two images."""
+    if catalog.box is not None and (np.asarray(reach) > catalog.box / 2).any():
+        axis = int((np.asarray(reach) / catalog.box).argmax())
+        raise InputError(
+            f"{name} reaches {np.broadcast_to(reach, catalog.box.shape)[axis]:g}, "
+            f"beyond half the periodic box ({catalog.box[axis] / 2:g})"
+        )
+
+
+def tree_of(
+    catalog: Catalog,
+    runner: Runner,
+    *,
+    kind: TreeKind = "kd",
+    leaf_size: int = 32,
+    fine: bool = False,
+    groups: Array | None = None,
+    n_groups: int = 1,
+    groups_key: Hashable = None,
+) -> Tree:
+    """The catalogue's tree, built on first use. `groups_key` must identify the groups."""
+    key = kind, leaf_size, fine, groups_key
+    tree = catalog._trees.get(key)
+    if tree is None:
+        tree = build_tree(
+            catalog.positions,
+            runner,
+            kind=kind,
+            leaf_size=leaf_size,
+            box=catalog.box,
+            groups=groups,
+            n_groups=n_groups,
+            fine=fine,
+        )
+        # Replaced whole, so that calls from several threads need no lock.
+        catalog._trees = dict([*catalog._trees.items(), (key, tree)][-_TREES_KEPT:])
+    return tree

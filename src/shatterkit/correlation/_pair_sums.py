@@ -1,0 +1,150 @@
+"""Running a pair rule over two samples, patch against patch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from shatterkit._engine.bins import Bins
+from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import frontier, node_sums
+from shatterkit._engine.walk import ALL_PAIRS, UNIQUE_PAIRS, roots_within, walk
+from shatterkit.catalog import Catalog
+from shatterkit.correlation._binning import Binning, separation_bins
+from shatterkit.correlation._pair_rules import CROSS, ORDERED, UNIQUE, CountRule, FieldRule, PairJob
+from shatterkit.correlation._pair_values import (
+    FIELD,
+    NUMBER,
+    VALUES,
+    WEIGHT,
+    ScalarScalar,
+    Scratch,
+    Weights,
+    WithSeparation,
+)
+from shatterkit.correlation._patches import Patching, Tally
+from shatterkit.correlation._samples import Sample, weighted_sample
+from shatterkit.correlation._sight_rule import SightRule
+
+_LEAF_SIZE = 64
+_BUFFER_BYTES = 2**14  # half of a first-level cache
+_NO_TOTALS = frozen(np.zeros((0, 0)))
+
+
+def count_pairs(
+    a: Catalog,
+    b: Catalog,
+    binning: Binning,
+    patching: Patching,
+    runner: Runner,
+    *,
+    mean_separation: bool = False,
+    ordered: bool = False,
+    label: str = "pairs",
+) -> Tally:
+    """The number of pairs, their weight, and if asked their weighted separation."""
+    plain = not (a.weighted or b.weighted or mean_separation) and binning.second is None
+    left = weighted_sample(a, patching, runner, leaf_size=_LEAF_SIZE, weights=not plain)
+    right = left
+    if b is not a:
+        right = weighted_sample(b, patching, runner, leaf_size=_LEAF_SIZE, weights=not plain)
+    bins = separation_bins(binning.edges, a)
+    pairing = CROSS if b is not a else ORDERED if ordered else UNIQUE
+    field = with_separation(Weights(), a) if mean_separation else Weights()
+    tally = patching.tally((*binning.shape, field.n_values))
+    if plain:
+        _walk_patches(CountRule, left, right, bins, pairing, tally, runner, label, _LEAF_SIZE**2)
+        for sums in (tally.total, tally.touching, tally.share):
+            sums[..., 1] = sums[..., 0]
+    elif binning.second is None:
+        sum_field(field, left, right, bins, pairing, tally, runner, label=label)
+    else:
+        second, is_mu = binning.second_bins(), binning.mu_edges is not None
+        depth2 = 0.0 if is_mu else float(np.abs(second.edges).max())
+
+        def rule(job: PairJob) -> SightRule:
+            return SightRule(job, field, second, binning.sight, is_mu, binning.signed, depth2)
+
+        capacity = WIDTH * _LEAF_SIZE
+        _walk_patches(rule, left, right, bins, pairing, tally, runner, label, capacity, depth2)
+    return tally
+
+
+def with_separation(field: Any, catalog: Catalog) -> WithSeparation:
+    """`field`, with the weighted separation as one more value."""
+    return WithSeparation(field, catalog.geometry == "sky", field.n_values + 1)
+
+
+def sum_field(
+    field: Any,
+    left: Sample,
+    right: Sample,
+    bins: Bins,
+    pairing: int,
+    tally: Tally,
+    runner: Runner,
+    *,
+    theta: float = 0.0,
+    label: str = "pairs",
+) -> None:
+    """Add a field's pair values to `tally`."""
+    totals = _node_totals(field, left), _node_totals(field, right)
+
+    def rule(job: PairJob) -> FieldRule:
+        return FieldRule(job, field, theta, *totals)
+
+    capacity = max(_BUFFER_BYTES // (8 * (1 + field.n_values)), WIDTH * _LEAF_SIZE)
+    _walk_patches(rule, left, right, bins, pairing, tally, runner, label, capacity)
+
+
+def _node_totals(field: Any, sample: Sample) -> Array:
+    """Per node, the factors whose products are the sums over all pairs of two nodes."""
+    if not isinstance(field, Weights | ScalarScalar):
+        return _NO_TOTALS
+    sums = node_sums(sample.tree, sample.blocks.values)
+    if isinstance(field, Weights):
+        return frozen(np.column_stack([sample.tree.sizes, sums[:, WEIGHT]]))
+    return frozen(np.ascontiguousarray(sums[:, [NUMBER, WEIGHT, FIELD]]))
+
+
+def _walk_patches(
+    make_rule: Callable[[PairJob], Any],
+    left: Sample,
+    right: Sample,
+    bins: Bins,
+    pairing: int,
+    tally: Tally,
+    runner: Runner,
+    label: str,
+    capacity: int,
+    depth2: float = 0.0,
+) -> None:
+    """One task for each piece of the left tree, against every patch of the right one in reach."""
+    nodes, patches = frontier(left.tree)
+    near = roots_within(left.tree, nodes, right.tree, (bins.edges[-1] + depth2) * (1 + 1e-13))
+    if pairing == UNIQUE:
+        near &= patches[:, None] <= np.arange(right.tree.n_roots)
+    shape = tally.total.shape
+    width = (capacity + 4 * WIDTH) // WIDTH * WIDTH | WIDTH
+
+    def make_scratch() -> Scratch:
+        rows = 1 if make_rule is CountRule else VALUES + shape[-1]
+        lists = (aligned(size + WIDTH, np.int64) for size in (width, _LEAF_SIZE))
+        return Scratch(aligned((rows, width)), *lists)
+
+    def work(task: int) -> Array:
+        roots = np.flatnonzero(near[task])
+        sums = np.zeros((len(roots), math.prod(shape[:-1]), shape[-1]))
+        job = PairJob(left.blocks, right.blocks, bins, pairing, runner.scratch(make_scratch), sums)
+        seeds = np.column_stack([np.full(len(roots), nodes[task]), roots])
+        way = UNIQUE_PAIRS if pairing == UNIQUE else ALL_PAIRS
+        walk(make_rule(job), left.tree, right.tree, seeds, runner, way, bins.n_bins())
+        return sums
+
+    def merge(task: int, sums: Array) -> None:
+        for root, part in zip(np.flatnonzero(near[task]), sums, strict=True):
+            tally.add((patches[task], root), part.reshape(shape))
+
+    runner.accumulate(work, range(len(nodes)), merge, tally.arrays, label)

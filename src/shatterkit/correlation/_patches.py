@@ -1,0 +1,159 @@
+"""Dividing a survey into patches, and keeping sums patch by patch."""
+
+import hashlib
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._checks import as_integer, as_numbers, require_finite
+from shatterkit._engine.memory import Array, require_memory
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import Tree
+from shatterkit.catalog import Catalog, Points, as_catalog, tree_of
+from shatterkit.errors import InputError
+
+Patches: TypeAlias = int | ArrayLike | None
+
+
+def patch_centers(points: Points, count: int) -> Array:
+    """(count, D) centres of compact patches of about equal size, by k-means. No seed is needed.
+
+    Pass them as `patches=` to several statistics for a joint covariance. A catalogue made from the
+    sky is divided by direction, even if it has distances, and its centres are unit vectors.
+    """
+    from scipy.cluster.vq import kmeans2
+
+    catalog = as_catalog(points)
+    count = as_integer(count, "the number of patches", 2)
+    if count > len(catalog):
+        raise InputError(f"{count} patches cannot be made from {len(catalog)} points")
+    size = min(len(catalog), max(20_000, 100 * count))
+    sample = _places(catalog[np.random.default_rng(0).choice(len(catalog), size, replace=False)])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")  # its centre just stays
+        centres = kmeans2(sample, _equal_shares(sample, count), iter=30, minit="matrix")[0]
+    if catalog.ra is not None:
+        centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-300)
+    return np.asarray(centres)
+
+
+def _places(catalog: Catalog) -> Array:
+    return (catalog if catalog.ra is None or catalog.geometry == "sky" else catalog.on_sky()).positions
+
+
+def _equal_shares(points: Array, count: int) -> Array:
+    """Centroids of `count` slabs of equal population: a start from which k-means stays even."""
+    if count == 1:
+        return np.asarray(points.mean(axis=0, keepdims=True))
+    order = np.argsort(points[:, points.var(axis=0).argmax()], kind="stable")
+    half = count // 2
+    cut = len(points) * half // count
+    return np.vstack(
+        [_equal_shares(points[order[:cut]], half), _equal_shares(points[order[cut:]], count - half)]
+    )
+
+
+class Patching:
+    """The patches of one measurement. Without any, everything is in patch 0."""
+
+    def __init__(self, patches: Patches, catalogs: Sequence[Catalog]) -> None:
+        """A number of patches is laid out on the first of `catalogs`."""
+        self.key: str | None = None
+        self.labels = np.zeros(1, np.int64)
+        self._groups: dict[int, Array] = {}
+        distinct = {id(catalog): catalog for catalog in catalogs}
+        columns = {key: each.patch for key, each in distinct.items() if each.patch is not None}
+        if patches is not None:
+            self._from_centres(patches, list(distinct.values()))
+        elif columns:
+            if len(columns) < len(distinct):
+                raise InputError("either every catalogue must have a patch column, or none")
+            self.key, self.labels = "column", np.unique(np.concatenate(list(columns.values())))
+            self._groups = {key: np.searchsorted(self.labels, x) for key, x in columns.items()}
+            if len(self.labels) < 2:
+                raise InputError("the patch column must hold at least two different labels")
+
+    def _from_centres(self, patches: Any, catalogs: list[Catalog]) -> None:
+        from scipy.spatial import KDTree
+
+        first = catalogs[0]
+        centres = patch_centers(first, patches) if np.ndim(patches) == 0 else patches
+        centres = require_finite(as_numbers(centres, "patches"), "patches")
+        if centres.ndim != 2 or centres.shape[1] != first.dimension or len(centres) < 2:
+            raise InputError(
+                f"patches must be a number, or at least two centres of shape (K, {first.dimension})"
+                "; labels for each point go in the catalogue, as patch="
+            )
+        self.key = hashlib.sha256(centres.tobytes()).hexdigest()[:16]
+        self.labels = np.arange(len(centres))
+        # Among unit vectors, the nearest to a position is the nearest to its direction too.
+        finder = KDTree(centres)
+        self._groups = {id(each): finder.query(each.positions)[1] for each in catalogs}
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    def groups(self, catalog: Catalog) -> Array | None:
+        """The number of each point's patch."""
+        return self._groups.get(id(catalog))
+
+    def tree(self, catalog: Catalog, runner: Runner, **options: Any) -> Tree:
+        """The catalogue's tree, with one root for each patch."""
+        key = self.key and (self.key, self.labels.tobytes())
+        groups = self.groups(catalog)
+        return tree_of(catalog, runner, groups=groups, n_groups=self.count, groups_key=key, **options)
+
+    def tally(self, shape: tuple[int, ...]) -> "Tally":
+        """Empty sums for a grid of bins, whose last axis lists the summed values."""
+        kept = self.count if self.key else 0
+        require_memory(
+            8 * float(np.prod(shape, dtype=float)) * (2 * kept + 8),
+            f"a histogram of {' x '.join(map(str, shape[:-1]))} bins",
+            "use fewer bins" + (" or patches" if kept else ""),
+        )
+        by_patch = kept, *shape
+        return Tally(
+            np.zeros(shape[:-1], np.int64), np.zeros(shape), np.zeros(by_patch), np.zeros(by_patch)
+        )
+
+    def moments(self, catalog: Catalog, order: int = 2) -> "Tally":
+        """The sums of the weights' powers, from 0 to `order`, which normalise counts."""
+        tally, groups = self.tally((order + 1,)), self.groups(catalog)
+        for power in range(order + 1):
+            values = catalog.weights**power
+            tally.total[power] = values.sum()
+            if groups is not None:
+                tally.touching[:, power] = np.bincount(groups, values, self.count)
+        tally.share[:] = tally.touching
+        return tally
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over tuples of points. Value 0 is the number of tuples, and value 1 their weight."""
+
+    count: Array
+    """The number of tuples in each bin, exactly."""
+    total: Array
+    touching: Array
+    """By patch: over the tuples with any point in it. A jackknife sample leaves these out."""
+    share: Array
+    """By patch: over all tuples, each times its fraction of points in it. For the bootstrap."""
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.count, self.total, self.touching, self.share]
+
+    def add(self, patches: Sequence[int], sums: Array) -> None:
+        """Add the sums of the tuples whose points lie in `patches`."""
+        self.count[...] += np.rint(sums[..., 0]).astype(np.int64)
+        self.total[...] += sums
+        if len(self.share):
+            for patch in set(patches):
+                self.touching[patch] += sums
+                self.share[patch] += sums * (patches.count(patch) / len(patches))

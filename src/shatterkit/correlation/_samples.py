@@ -1,0 +1,100 @@
+"""A catalogue's weights and fields, laid out beside its tree for the correlation kernels."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from shatterkit._checks import as_choice, as_number
+from shatterkit._engine.build import TreeKind
+from shatterkit._engine.cells import BLOCK, Blocks, points_only, with_cells
+from shatterkit._engine.memory import Array, aligned, frozen
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import Tree, to_slots
+from shatterkit.catalog import Catalog
+from shatterkit.correlation import _spinors
+from shatterkit.correlation._pair_values import FIELD, NUMBER, WEIGHT
+from shatterkit.correlation._patches import Patching
+from shatterkit.errors import InputError
+
+Field = Literal["count", "scalar", "shear"]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A tree with one root per patch, and the values that its points and cells carry."""
+
+    tree: Tree
+    blocks: Blocks
+
+
+def as_theta(theta: Any) -> float:
+    """An opening angle."""
+    return as_number(theta, "theta", 0, 1)
+
+
+def require_field(catalog: Catalog, field: Field) -> None:
+    """Refuse a catalogue that lacks `field`, or whose geometry gives it no meaning."""
+    if field != "count" and getattr(catalog, field) is None:
+        raise InputError(f"this statistic needs a {field}, and {catalog} has none")
+    if field == "shear" and catalog.geometry != "sky" and catalog.dimension != 2:
+        raise InputError("shears are correlated by angle: use catalog.on_sky(), or give no distances")
+
+
+def weighted_sample(
+    catalog: Catalog, patching: Patching, runner: Runner, *, leaf_size: int, weights: bool = True
+) -> Sample:
+    """Points that carry only their weights, or nothing."""
+    tree = patching.tree(catalog, runner, leaf_size=leaf_size)
+    return Sample(tree, points_only(tree, to_slots(tree, *[catalog.weights][: int(weights)])))
+
+
+def field_sample(
+    catalog: Catalog,
+    field: Field,
+    patching: Patching,
+    runner: Runner,
+    *,
+    largest_cell: float = 0.0,
+    kind: TreeKind = "kd",
+) -> Sample:
+    """Points that carry a field, and cells of radius up to `largest_cell` if that is not 0."""
+    as_choice(kind, "tree", ("kd", "ball"))
+    tree = patching.tree(catalog, runner, kind=kind, leaf_size=BLOCK, fine=largest_cell > 0)
+    values = aligned((FIELD + (2 * catalog.dimension if field == "shear" else 1), len(tree.order)))
+    values[WEIGHT], values[NUMBER] = to_slots(tree, catalog.weights)[0], tree.order >= 0
+    if field == "shear":
+        _spinors.fill_points(values, catalog, tree, runner)
+    else:
+        scalar = 1.0 if field == "count" else to_slots(tree, np.asarray(catalog.scalar))[0]
+        values[FIELD] = values[WEIGHT] * scalar
+    if largest_cell == 0:
+        return Sample(tree, points_only(tree, values))
+    blocks, members = with_cells(
+        tree,
+        values,
+        runner,
+        largest=largest_cell,
+        on_sphere=catalog.geometry == "sky",
+        additive=FIELD + (field != "shear"),
+    )
+    if field == "shear":
+        _spinors.fill_cells(blocks, members, len(tree.order), runner)
+    return Sample(tree, Blocks(*map(frozen, blocks)))
+
+
+def shot_variance(catalog: Catalog, field: Field) -> float:
+    """sum(w^2 f^2) / sum(w) for one component f of the field, a scalar being taken about its mean.
+
+    If weights and noise do not depend on position, a mean over tuples of total weight W has a
+    variance of the product of these, over W.
+    """
+    weights = catalog.weights
+    if weights.sum() == 0:
+        return np.nan
+    squares: Array | float = 1.0
+    if field == "shear":
+        squares = np.abs(np.asarray(catalog.shear)) ** 2 / 2
+    elif field == "scalar":
+        squares = (catalog.scalar - np.average(np.asarray(catalog.scalar), weights=weights)) ** 2
+    return float((weights**2 * squares).sum() / weights.sum())

@@ -1,0 +1,34 @@
+"""The exceptions and the warning that shatterkit raises on purpose."""
+
+__all__ = [
+    "FileError",
+    "InputError",
+    "MissingExtraError",
+    "ShatterkitError",
+    "ShatterkitWarning",
+    "TooLargeError",
+]
+
+
+class ShatterkitError(Exception):
+    """Base of every error whose message is written for the user."""
+
+
+class InputError(ShatterkitError, ValueError):
+    """Data or an option that has no meaning for the requested computation."""
+
+
+class FileError(ShatterkitError, OSError):
+    """A file that cannot be read or written."""
+
+
+class TooLargeError(ShatterkitError, MemoryError):
+    """A request that cannot fit in memory, or a count that cannot fit in its type."""
+
+
+class MissingExtraError(ShatterkitError, ImportError):
+    """An optional dependency that is not installed."""
+
+
+class ShatterkitWarning(UserWarning):
+    """Something that the user should know, although the computation went ahead."""
