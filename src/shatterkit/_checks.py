@@ -14,14 +14,15 @@ from shatterkit.errors import InputError, MissingExtraError
 Choice = TypeVar("Choice")
 
 
-def as_numbers(values: Any, name: str, *, complex_ok: bool = False) -> Array:
-    """A new native float64 (or complex128) array, with NaN for masked entries and no unit."""
+def as_numbers(values: Any, name: str, *, complex_ok: bool = False, copy: bool = True) -> Array:
+    """A native float64 (or complex128) array, with NaN for masked entries and no unit."""
     mask = getattr(values, "mask", None)
     try:
         raw = np.asarray(getattr(values, "unmasked", values))
         if raw.dtype.kind in "cSUMmV" and not (complex_ok and raw.dtype.kind == "c"):
             raise TypeError(f"they have type {raw.dtype}")
-        clean = np.array(raw, np.complex128 if raw.dtype.kind == "c" else np.float64, order="C")
+        dtype = np.complex128 if raw.dtype.kind == "c" else np.float64
+        clean = np.array(raw, dtype, order="C", copy=True if copy or mask is not None else None)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():
@@ -44,7 +45,7 @@ def invalid_rows(values: Array) -> Array:
     finite = np.isfinite(values)
     if finite.all():
         return np.zeros(len(values), np.bool_)
-    return ~finite.reshape(len(values), -1).all(axis=1)
+    return np.asarray(~finite.reshape(len(values), -1).all(axis=1))
 
 
 def require_finite(values: Array, name: str, remedy: str = "") -> Array:

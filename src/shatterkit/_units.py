@@ -1,5 +1,6 @@
 """Astropy quantities at the library's door. Astropy is imported only when one arrives."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,28 @@ from shatterkit._engine.memory import Array
 from shatterkit.errors import InputError
 
 COMOVING = "Mpc/h"
+
+
+@dataclass(frozen=True)
+class WithUnit:
+    """Numbers and the name of their unit, as a file or the command line gives them."""
+
+    values: Any
+    unit: str | None
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self.values, dtype)
+
+
+def require_known_unit(value: Any, name: str) -> Any:
+    """`value`, unless it has a unit that nobody has heard of."""
+    unit = unit_of(value)
+    try:
+        if unit is not None:
+            _parse(unit)
+    except ValueError:
+        raise InputError(f"{name} has the unknown unit {unit!r}") from None
+    return value
 
 
 def unit_of(values: Any) -> str | None:
@@ -83,4 +106,6 @@ def comoving_distance(redshift: Array, cosmology: Any) -> Array:
     grid = np.linspace(0, max(np.log1p(redshift.max(initial=0)), 1e-3), 2049)
     slope = np.exp(grid) * model.inv_efunc(np.expm1(grid))
     hubble_distance = model.hubble_distance.to_value("Mpc") * model.h
-    return np.asarray(hubble_distance * CubicSpline(grid, slope).antiderivative()(np.log1p(redshift)))
+    return np.asarray(
+        hubble_distance * CubicSpline(grid, slope).antiderivative()(np.log1p(redshift))
+    )

@@ -22,7 +22,7 @@ __all__ = ["Catalog"]
 Convention = Literal["treecorr", "east", "healpix", "iau"]
 
 _SHEAR_SIGNS = {"treecorr": (1, 1), "east": (1, -1), "healpix": (-1, 1), "iau": (-1, -1)}
-_DROP_HINT = "; drop_invalid=True (--drop-invalid) leaves such rows out"
+DROP_HINT = "; drop_invalid=True (--drop-invalid) leaves such rows out"
 _TREES_KEPT = 3
 
 
@@ -62,7 +62,7 @@ class Catalog:
             raise InputError(f"positions must have shape (N, D), not {points.shape}")
         if shear is not None and points.shape[1] != 2:
             raise InputError("a shear needs 2-D positions, or Catalog.from_sky")
-        self._box = None if box is None else _as_box(box, points.shape[1], self._unit)
+        self._box = None if box is None else as_box(box, points.shape[1], self._unit)
         self._on_sphere = False
         given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
         self._adopt({"positions": points}, given, convention, drop_invalid)
@@ -104,7 +104,9 @@ class Catalog:
         angles["dec"] = as_column(in_unit(dec, "deg", "dec"), "dec", len(angles["ra"]))
         self = cls.__new__(cls)
         self._box, self._on_sphere = None, distance is None and redshift is None
-        self._unit = "deg" if self._on_sphere else COMOVING if distance is None else unit_of(distance)
+        self._unit = (
+            "deg" if self._on_sphere else COMOVING if distance is None else unit_of(distance)
+        )
         given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
         self._adopt(
             angles, given | {"distance": distance, "redshift": redshift}, convention, drop_invalid
@@ -142,17 +144,22 @@ class Catalog:
             self._n_dropped = int(bad.sum())
         if self._n_dropped:
             columns = {name: values[~bad] for name, values in columns.items()}
-            message = f"dropped {self._n_dropped} of {length} rows with NaN, infinite or masked values"
+            message = (
+                f"dropped {self._n_dropped} of {length} rows with NaN, infinite or masked values"
+            )
             warnings.warn(message, ShatterkitWarning, stacklevel=3)
         for name, values in columns.items():
-            require_finite(values, name, _DROP_HINT)
+            require_finite(values, name, DROP_HINT)
         if "shear" in columns:
-            columns["shear"] = signs[0] * columns["shear"].real + 1j * signs[1] * columns["shear"].imag
+            columns["shear"] = (
+                signs[0] * columns["shear"].real + 1j * signs[1] * columns["shear"].imag
+            )
         if "patch" in columns:
             if (columns["patch"] % 1 != 0).any() or (np.abs(columns["patch"]) >= 2**53).any():
                 raise InputError("patch labels must be whole numbers below 2**53")
             columns["patch"] = columns["patch"].astype(np.int64)
         self._columns = columns
+        self._source: dict[str, str] | None = None
         self._trees: dict[Hashable, Tree] = {}
 
     def _column(self, name: str) -> Array | None:
@@ -224,6 +231,11 @@ class Catalog:
         """How many rows `drop_invalid` left out."""
         return self._n_dropped
 
+    @property
+    def source(self) -> dict[str, str] | None:
+        """The file that the catalogue was read from, and the column used for each part."""
+        return None if self._source is None else dict(self._source)
+
     def on_sky(self) -> Self:
         """The directions of 3-D points as seen from the origin, with their weights and fields."""
         if self.dimension != 3 or self._box is not None:
@@ -263,7 +275,8 @@ class Catalog:
 Points: TypeAlias = Catalog | ArrayLike
 
 
-def _as_box(box: ArrayLike, dimension: int, unit: str | None) -> Array:
+def as_box(box: ArrayLike, dimension: int, unit: str | None) -> Array:
+    """One period per axis."""
     period = in_unit(box, unit, "box")
     if period.shape not in ((), (1,), (dimension,)):
         raise InputError(f"box must be one number or {dimension}, not of shape {period.shape}")
@@ -326,6 +339,19 @@ def require_within_half_box(reach: ArrayLike, catalog: Catalog, name: str) -> No
             f"{name} reaches {np.broadcast_to(reach, catalog.box.shape)[axis]:g}, "
             f"beyond half the periodic box ({catalog.box[axis] / 2:g})"
         )
+
+
+def describe_space(*catalogs: Catalog) -> dict[str, Any]:
+    """The parameters that every result records about its catalogues."""
+    first = catalogs[0]
+    return {
+        "geometry": first.geometry,
+        "dimension": first.dimension,
+        "box": None if first.box is None else first.box.tolist(),
+        "unit": first.unit,
+        "points": [len(catalog) for catalog in catalogs],
+        "sources": [catalog.source for catalog in catalogs],
+    }
 
 
 def tree_of(

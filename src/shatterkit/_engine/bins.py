@@ -12,7 +12,7 @@ from shatterkit._engine.compiler import compiled_methods
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.vector import Mask, Vec, read, reinterpret
 
-CELL_BITS = 14
+CELL_BITS = 15
 
 
 @compiled_methods
@@ -41,7 +41,7 @@ class Bins(NamedTuple):
 
     def bin_of(self, cell: int, values: Array, row: int, place: int) -> int:
         """The bin of `values[row, place]`, whose cell is known."""
-        number = np.int64(read(self.table, cell))
+        number = read(self.table, cell) + 0  # widened from the table's 32 bits
         if number < 0:
             number = ~number
             while read(values, (row, place)) >= self.edge(number + 1):

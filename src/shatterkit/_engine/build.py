@@ -159,7 +159,11 @@ def _build(site: _Site, node: int, descend: bool, stack: Array) -> None:
     while pending:
         pending -= 1
         node = stack[pending]
-        start, stop, child = site.links[node, START], site.links[node, STOP], site.links[node, CHILD]
+        start, stop, child = (
+            site.links[node, START],
+            site.links[node, STOP],
+            site.links[node, CHILD],
+        )
         widest = _fit_box(site.rows, start, stop, site.bounds[node])
         keys = site.rows[widest]
         if site.balls:
@@ -232,7 +236,9 @@ def _pivot(values: Array, start: int, length: int, rank: int, salt: int) -> floa
         sample = where(lane_numbers() == number, value, sample)
     wanted = rank * WIDTH // length
     for _ in range(wanted):
-        sample = where(bits_mask(1 << lowest_bit(mask_bits(sample == smallest(sample)))), np.inf, sample)
+        sample = where(
+            bits_mask(1 << lowest_bit(mask_bits(sample == smallest(sample)))), np.inf, sample
+        )
     return smallest(sample)
 
 
@@ -291,7 +297,9 @@ def _partition(row: Array, start: int, stop: int, sides: Array, spare: Array) ->
 @inline
 def piece_of_leaf(start: int, stop: int, depth: int, number: int) -> tuple[int, int]:
     """The slots of one of the 2**depth pieces that repeated halving cuts a leaf into."""
-    return start + ((stop - start) * number >> depth), start + ((stop - start) * (number + 1) >> depth)
+    return start + ((stop - start) * number >> depth), start + (
+        (stop - start) * (number + 1) >> depth
+    )
 
 
 @subroutine
@@ -312,7 +320,10 @@ def _sort_piece(rows: Array, first: int, end: int, ranks: Array, spare: Array) -
     for axis in range(len(rows) - 1):
         low, high = np.inf, -np.inf
         for slot in range(first, end):
-            low, high = minimum(read(rows, (axis, slot)), low), maximum(read(rows, (axis, slot)), high)
+            low, high = (
+                minimum(read(rows, (axis, slot)), low),
+                maximum(read(rows, (axis, slot)), high),
+            )
         widest = axis if high - low > width else widest
         width = maximum(high - low, width)
     for slot in range(first, end):

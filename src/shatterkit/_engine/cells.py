@@ -71,7 +71,9 @@ def with_cells(
     blocks.spans[nodes, STOP] = blocks.spans[nodes, START] + BLOCK
     members = np.empty((BLOCK * len(nodes), 2), np.int64)
     runner.split(
-        lambda first, end: _fill_blocks(tree, blocks, nodes[first:end], members, on_sphere, additive),
+        lambda first, end: _fill_blocks(
+            tree, blocks, nodes[first:end], members, on_sphere, additive
+        ),
         len(nodes),
         chunk=256,
     )
@@ -106,7 +108,9 @@ def _fill_blocks(
             for slot in range(first, end):
                 r2 = 0.0
                 for axis in range(len(tree.axes)):
-                    r2 += square(read(tree.coords, (axis, slot)) - read(blocks.coords, (axis, cell)))
+                    r2 += square(
+                        read(tree.coords, (axis, slot)) - read(blocks.coords, (axis, cell))
+                    )
                 radius2 = maximum(r2, radius2)
         blocks.coarseness[node] = math.sqrt(radius2)
 
@@ -122,7 +126,9 @@ def _place_centroid(
         # Measured from a member, so that coincident points give their own position exactly.
         origin, moment = read(tree.coords, (axis, first)), 0.0
         for slot in range(first + 1, end):
-            moment += abs(read(blocks.values, (0, slot))) * (read(tree.coords, (axis, slot)) - origin)
+            moment += abs(read(blocks.values, (0, slot))) * (
+                read(tree.coords, (axis, slot)) - origin
+            )
         blocks.coords[axis, cell] = origin + moment / mass if mass else origin
         norm2 += square(blocks.coords[axis, cell])
     if on_sphere and abs(norm2 - 1) > 1e-15 and norm2 > 0:

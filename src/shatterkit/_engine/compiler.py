@@ -87,7 +87,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _type_key(value: Any) -> Hashable:
+def _type_key(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         flags = value.flags
         return value.dtype, value.ndim, flags.c_contiguous, flags.writeable

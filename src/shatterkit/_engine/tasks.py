@@ -53,7 +53,7 @@ class Runner:
 
     def scratch(self, make: Callable[[], Part]) -> Part:
         """What `make` returns, made once for each thread that asks."""
-        made = self._local.__dict__
+        made = vars(self._local).setdefault("made", {})
         if make not in made:
             made[make] = make()
         return made[make]

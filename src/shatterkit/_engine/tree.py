@@ -118,7 +118,9 @@ def node_range(a: Tree, node_a: int, b: Tree, node_b: int) -> tuple[float, float
         reach += _BALL_MARGIN * (between + reach)
         if a.periodic:  # wrapping rounds at the scale of the box, however close the points are
             for axis in range(len(a.axes)):
-                reach += _BALL_MARGIN * max(a.high_corner(node_a, axis), b.high_corner(node_b, axis))
+                reach += _BALL_MARGIN * max(
+                    a.high_corner(node_a, axis), b.high_corner(node_b, axis)
+                )
         near2 = maximum(near2, square(maximum(between - reach, 0.0)))
         far2 = minimum(far2, square(between + reach))
     return near2, far2

@@ -135,7 +135,14 @@ for _name, _instructions in {
 }.items():
     _ops = getattr(operator, f"__{_name}__"), getattr(operator, f"__i{_name}__")
     _define_operator(_ops, _arithmetic(*_instructions), gives_mask=False)
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
     _define_operator((getattr(operator, _name),), _comparison(_symbol), gives_mask=True)
 
 
@@ -168,7 +175,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any
     return builder.bitcast(pointer, pointee.as_pointer())
 
 
-def _read(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
+def _read(kind: Any, context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = signature.args[0]
     address = _address(context, builder, signature, args, context.get_value_type(kind))
     value = builder.load(address, align=array.dtype.bitwidth // 8)
@@ -181,13 +188,13 @@ def _read(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> A
 def load(_: Any, array: Any, index: Any) -> Any:
     """The vector of elements from `index` on."""
     kind = VectorType(array.dtype)
-    return kind(array, index), lambda *call: _read(*call, kind)
+    return kind(array, index), lambda *call: _read(kind, *call)
 
 
 @intrinsic
 def read(_: Any, array: Any, index: Any) -> Any:
     """One element, without the test for a negative index."""
-    return array.dtype(array, index), lambda *call: _read(*call, array.dtype)
+    return array.dtype(array, index), lambda *call: _read(array.dtype, *call)
 
 
 @intrinsic
@@ -321,6 +328,19 @@ def to_integer(_: Any, value: Any) -> Any:
 def to_float(_: Any, value: Any) -> Any:
     """Integers as floats."""
     return _recast(value, "sitofp")
+
+
+@intrinsic
+def single(_: Any, first: Any, second: Any) -> Any:
+    """Two float64 vectors rounded to float32, and joined into one of twice the lanes."""
+    kind = VectorType(types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves = (builder.fptrunc(half, ir.VectorType(ir.FloatType(), WIDTH)) for half in args)
+        everything = ir.Constant(ir.VectorType(_I32, kind.lanes), list(range(kind.lanes)))
+        return builder.shuffle_vector(*halves, everything)
+
+    return kind(first, second), emit
 
 
 # Across the lanes.

@@ -69,7 +69,11 @@ def _walk(
             low, high = read(stack, (top, 2)), read(stack, (top, 3))
             if way == UNIQUE_PAIRS and b.end_slot(node_b) <= a.first_slot(node_a):
                 continue
-            if way == UNIQUE_PAIRS and node_a != node_b and b.first_slot(node_b) < a.end_slot(node_a):
+            if (
+                way == UNIQUE_PAIRS
+                and node_a != node_b
+                and b.first_slot(node_b) < a.end_slot(node_a)
+            ):
                 # One node holds the other: part them before the rule sees them.
                 verdict = OPEN_A if a.n_points(node_a) > b.n_points(node_b) else OPEN_B
             else:
@@ -88,7 +92,9 @@ def _walk(
             else:
                 swap = 0
                 if way == NEAREST_FIRST:
-                    swap = int(_remoteness(a, node_a, b, child_b + 1) < _remoteness(a, node_a, b, child_b))
+                    swap = int(
+                        _remoteness(a, node_a, b, child_b + 1) < _remoteness(a, node_a, b, child_b)
+                    )
                 top = _push(stack, top, node_a, child_b + 1 - swap, low, high)
                 top = _push(stack, top, node_a, child_b + swap, low, high)
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,18 +37,6 @@ def separation_bins(edges: Array, catalog: Catalog, *, directed: bool = False) -
     return make_bins(thresholds)
 
 
-def describe_space(*catalogs: Catalog) -> dict[str, Any]:
-    """The parameters that every result records about its catalogues."""
-    first = catalogs[0]
-    return {
-        "geometry": first.geometry,
-        "dimension": first.dimension,
-        "box": None if first.box is None else first.box.tolist(),
-        "unit": first.unit,
-        "points": [len(catalog) for catalog in catalogs],
-    }
-
-
 @dataclass(frozen=True)
 class Binning:
     """Bins of separation, and perhaps of mu or pi about a line of sight."""
@@ -74,22 +62,30 @@ class Binning:
         if mu_edges is not None and pi_edges is not None:
             raise InputError("give either mu_edges or pi_edges, not both")
         if catalog.geometry == "sky" or catalog.dimension != 3:
-            raise InputError("mu and pi need 3-D positions; on the sky, give distances or redshifts")
+            raise InputError(
+                "mu and pi need 3-D positions; on the sky, give distances or redshifts"
+            )
         los = los if los is not None else "midpoint" if catalog.box is None else "z"
         if as_choice(los, "los", _SIGHTS) == "midpoint" and catalog.box is not None:
             raise InputError('a periodic box has no observer: use los="x", "y" or "z"')
         if mu_edges is not None:
             second = as_edges(mu_edges, "mu_edges", signed=True)
             if np.abs(second).max() > 1 + 1e-12:
-                raise InputError(f"mu_edges must lie within [-1, 1], not reach {np.abs(second).max():g}")
+                raise InputError(
+                    f"mu_edges must lie within [-1, 1], not reach {np.abs(second).max():g}"
+                )
             self = cls(separation_edges(edges, catalog), mu_edges=second.clip(-1, 1), los=los)
         else:
-            second = as_edges(as_separations(pi_edges, catalog, "pi_edges"), "pi_edges", signed=True)
+            second = as_edges(
+                as_separations(pi_edges, catalog, "pi_edges"), "pi_edges", signed=True
+            )
             self = cls(as_edges(as_separations(edges, catalog, "edges")), pi_edges=second, los=los)
             reach = np.where(np.arange(3) == _SIGHTS[los], np.abs(second).max(), self.edges[-1])
             require_within_half_box(reach, catalog, "r_p or pi")
         if auto and self.signed:
-            raise InputError("in an auto-correlation mu and pi are absolute: start their edges at 0")
+            raise InputError(
+                "in an auto-correlation mu and pi are absolute: start their edges at 0"
+            )
         return self
 
     @property

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_integer
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import Catalog, Points, as_catalogs
-from shatterkit.correlation._binning import Binning, LineOfSight, describe_space
+from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space
+from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._counts import possible_pairs
 from shatterkit.correlation._pair_sums import count_pairs
 from shatterkit.correlation._patches import Patches, Patching, Tally
@@ -47,8 +47,12 @@ def _poisson_noise(sums: Sums, parameters: Mapping[str, Any]) -> Array:
     """The scatter of xi if each term were a Poisson count of independent pairs."""
     terms, variance = _fractions(sums, parameters), np.zeros(())
     for term in _TERMS.keys() & sums.keys():
-        effective = ratio(_possible(sums, parameters, term) ** 2, _possible(sums, parameters, term, 2))
-        slope = {"dr": 1.0 if "rd" in sums else 2.0, "rr": 1 - _xi(sums, parameters)}.get(term, 1.0)
+        effective = ratio(
+            _possible(sums, parameters, term) ** 2, _possible(sums, parameters, term, 2)
+        )
+        slope: Any = {"dr": 1.0 if "rd" in sums else 2.0, "rr": 1 - _xi(sums, parameters)}.get(
+            term, 1.0
+        )
         expected = np.where(terms[term] == 0, terms["rr"], np.abs(terms[term]))
         variance = variance + slope**2 * ratio(expected, effective)
     return ratio(np.sqrt(variance), np.abs(terms["rr"]))
@@ -87,11 +91,15 @@ class Clustering(TwoPoint):
         mu = self.mu_edges
         if mu is None or mu[-1] != 1 or mu[0] not in (0, -1):
             raise InputError("multipoles need mu_edges that run from 0 (or -1) to 1")
-        chosen = np.array([as_integer(x, "an order") for x in ((0, 2, 4) if orders is None else orders)])
+        chosen = np.array(
+            [as_integer(x, "an order") for x in ((0, 2, 4) if orders is None else orders)]
+        )
         if not len(chosen) or (mu[0] == 0 and (chosen % 2).any()):
             raise InputError("give some orders; odd ones need a cross-correlation with mu from -1")
         noise = np.sqrt(self._noise() ** 2 @ _legendre_weights(mu, chosen) ** 2)
-        return ClusteringMultipoles._from_sums({"xi": noise}, mu_edges=mu, orders=chosen, **self._base())
+        return ClusteringMultipoles._from_sums(
+            {"xi": noise}, mu_edges=mu, orders=chosen, **self._base()
+        )
 
     def projected(self) -> "ProjectedClustering":
         """w_p(r_p): xi(r_p, pi) summed over its bins of pi, on both sides of 0."""

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import Points, as_catalogs
-from shatterkit.correlation._binning import Binning, LineOfSight, describe_space
+from shatterkit.catalog import Points, as_catalogs, describe_space
+from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._pair_sums import count_pairs
 from shatterkit.correlation._patches import Patches, Patching
 from shatterkit.correlation._resampling import Sums, pack

@@ -93,7 +93,11 @@ class ShearCorrelation(FieldCorrelation):
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
         tangential, crossed, mixed = (_mean(sums, value) for value in (2, 3, 4))
-        return {"xi_plus": tangential + crossed, "xi_minus": tangential - crossed, "xi_cross": mixed}
+        return {
+            "xi_plus": tangential + crossed,
+            "xi_minus": tangential - crossed,
+            "xi_cross": mixed,
+        }
 
     def aperture_mass(self, radii: ArrayLike) -> "ApertureMass":
         """The variance of the aperture mass in E and B modes, for Crittenden et al.'s filter.

@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 
 from shatterkit._engine.build import TreeKind
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import Catalog, Points, as_catalogs
-from shatterkit.correlation._binning import describe_space, separation_bins, separation_edges
+from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space
+from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._field_results import (
     FieldCorrelation,
     ScalarCorrelation,
     ShearCorrelation,
     TangentialShear,
 )
-from shatterkit.correlation._pair_rules import CROSS, ORDERED, UNIQUE
+from shatterkit.correlation._pair_job import CROSS, ORDERED, UNIQUE
 from shatterkit.correlation._pair_sums import sum_field, with_separation
 from shatterkit.correlation._pair_values import ScalarScalar, ScalarShear, ShearShear
 from shatterkit.correlation._patches import Patches, Patching
@@ -165,7 +165,9 @@ def _correlate(
     edges, theta = separation_edges(edges, b), as_theta(theta)
     bins = separation_bins(edges, b, directed=fields[1] == "shear")
     patching = Patching(patches, [b, *lefts])
-    field: Any = {ShearCorrelation: ShearShear, TangentialShear: ScalarShear}.get(result, ScalarScalar)()
+    field: Any = {ShearCorrelation: ShearShear, TangentialShear: ScalarShear}.get(
+        result, ScalarScalar
+    )()
     field = with_separation(field, b) if mean_separation else field
     layout: dict[str, Any] = {"largest_cell": theta * np.sqrt(bins.edges[-1]), "kind": kind}
 
@@ -173,7 +175,11 @@ def _correlate(
     tallies, variance = {"n_b": patching.moments(b)}, np.zeros(len(edges) - 1)
     for name, catalog in zip(("pairs", "randoms"), lefts, strict=False):
         pairing = CROSS if catalog is not b else UNIQUE if fields[0] == fields[1] else ORDERED
-        left = right if pairing == UNIQUE else field_sample(catalog, fields[0], patching, runner, **layout)
+        left = (
+            right
+            if pairing == UNIQUE
+            else field_sample(catalog, fields[0], patching, runner, **layout)
+        )
         tallies[name] = tally = patching.tally((len(edges) - 1, field.n_values))
         tallies[f"n_{name}"] = patching.moments(catalog)
         sum_field(field, left, right, bins, pairing, tally, runner, theta=theta, label=name)

@@ -13,7 +13,9 @@ from shatterkit._engine.tree import frontier, node_sums
 from shatterkit._engine.walk import ALL_PAIRS, UNIQUE_PAIRS, roots_within, walk
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._binning import Binning, separation_bins
-from shatterkit.correlation._pair_rules import CROSS, ORDERED, UNIQUE, CountRule, FieldRule, PairJob
+from shatterkit.correlation._count_rule import CountRule, Screen, make_screen
+from shatterkit.correlation._field_rule import FieldRule
+from shatterkit.correlation._pair_job import CROSS, ORDERED, UNIQUE, PairJob
 from shatterkit.correlation._pair_values import (
     FIELD,
     NUMBER,
@@ -55,9 +57,16 @@ def count_pairs(
     field = with_separation(Weights(), a) if mean_separation else Weights()
     tally = patching.tally((*binning.shape, field.n_values))
     if plain:
-        _walk_patches(CountRule, left, right, bins, pairing, tally, runner, label, _LEAF_SIZE**2)
-        for sums in (tally.total, tally.touching, tally.share):
-            sums[..., 1] = sums[..., 0]
+
+        def screen() -> Screen:
+            return make_screen(_LEAF_SIZE)
+
+        def count_rule(job: PairJob) -> CountRule:
+            return CountRule(job, runner.scratch(screen))
+
+        _walk_patches(
+            count_rule, left, right, bins, pairing, tally, runner, label, _LEAF_SIZE**2, 1
+        )
     elif binning.second is None:
         sum_field(field, left, right, bins, pairing, tally, runner, label=label)
     else:
@@ -68,7 +77,9 @@ def count_pairs(
             return SightRule(job, field, second, binning.sight, is_mu, binning.signed, depth2)
 
         capacity = WIDTH * _LEAF_SIZE
-        _walk_patches(rule, left, right, bins, pairing, tally, runner, label, capacity, depth2)
+        _walk_patches(
+            rule, left, right, bins, pairing, tally, runner, label, capacity, field.n_values, depth2
+        )
     return tally
 
 
@@ -96,7 +107,7 @@ def sum_field(
         return FieldRule(job, field, theta, *totals)
 
     capacity = max(_BUFFER_BYTES // (8 * (1 + field.n_values)), WIDTH * _LEAF_SIZE)
-    _walk_patches(rule, left, right, bins, pairing, tally, runner, label, capacity)
+    _walk_patches(rule, left, right, bins, pairing, tally, runner, label, capacity, field.n_values)
 
 
 def _node_totals(field: Any, sample: Sample) -> Array:
@@ -119,6 +130,7 @@ def _walk_patches(
     runner: Runner,
     label: str,
     capacity: int,
+    n_values: int,
     depth2: float = 0.0,
 ) -> None:
     """One task for each piece of the left tree, against every patch of the right one in reach."""
@@ -126,17 +138,16 @@ def _walk_patches(
     near = roots_within(left.tree, nodes, right.tree, (bins.edges[-1] + depth2) * (1 + 1e-13))
     if pairing == UNIQUE:
         near &= patches[:, None] <= np.arange(right.tree.n_roots)
-    shape = tally.total.shape
+    shape = tally.count.shape
     width = (capacity + 4 * WIDTH) // WIDTH * WIDTH | WIDTH
 
     def make_scratch() -> Scratch:
-        rows = 1 if make_rule is CountRule else VALUES + shape[-1]
         lists = (aligned(size + WIDTH, np.int64) for size in (width, _LEAF_SIZE))
-        return Scratch(aligned((rows, width)), *lists)
+        return Scratch(aligned((VALUES + n_values, width)), *lists)
 
     def work(task: int) -> Array:
         roots = np.flatnonzero(near[task])
-        sums = np.zeros((len(roots), math.prod(shape[:-1]), shape[-1]))
+        sums = np.zeros((len(roots), math.prod(shape) * n_values))
         job = PairJob(left.blocks, right.blocks, bins, pairing, runner.scratch(make_scratch), sums)
         seeds = np.column_stack([np.full(len(roots), nodes[task]), roots])
         way = UNIQUE_PAIRS if pairing == UNIQUE else ALL_PAIRS
@@ -145,6 +156,8 @@ def _walk_patches(
 
     def merge(task: int, sums: Array) -> None:
         for root, part in zip(np.flatnonzero(near[task]), sums, strict=True):
-            tally.add((patches[task], root), part.reshape(shape))
+            tally.add(
+                (patches[task], root), part.reshape(*shape, n_values)
+            )  # a lone count serves as weight
 
     runner.accumulate(work, range(len(nodes)), merge, tally.arrays, label)

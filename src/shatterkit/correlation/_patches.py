@@ -42,7 +42,9 @@ def patch_centers(points: Points, count: int) -> Array:
 
 
 def _places(catalog: Catalog) -> Array:
-    return (catalog if catalog.ra is None or catalog.geometry == "sky" else catalog.on_sky()).positions
+    return (
+        catalog if catalog.ra is None or catalog.geometry == "sky" else catalog.on_sky()
+    ).positions
 
 
 def _equal_shares(points: Array, count: int) -> Array:
@@ -106,7 +108,9 @@ class Patching:
         """The catalogue's tree, with one root for each patch."""
         key = self.key and (self.key, self.labels.tobytes())
         groups = self.groups(catalog)
-        return tree_of(catalog, runner, groups=groups, n_groups=self.count, groups_key=key, **options)
+        return tree_of(
+            catalog, runner, groups=groups, n_groups=self.count, groups_key=key, **options
+        )
 
     def tally(self, shape: tuple[int, ...]) -> "Tally":
         """Empty sums for a grid of bins, whose last axis lists the summed values."""
@@ -149,7 +153,7 @@ class Tally:
     def arrays(self) -> list[Array]:
         return [self.count, self.total, self.touching, self.share]
 
-    def add(self, patches: Sequence[int], sums: Array) -> None:
+    def add(self, patches: Sequence[Any], sums: Array) -> None:
         """Add the sums of the tuples whose points lie in `patches`."""
         self.count[...] += np.rint(sums[..., 0]).astype(np.int64)
         self.total[...] += sums

@@ -60,10 +60,13 @@ class Correlation(Result):
         if len(labels) > 1:
             samples = [cls._estimate(sums, fields) for sums in _leave_one_out(packed, labels)]
             spread = {name: np.array([each[name] for each in samples]) for name in estimates}
-            errors = {name: np.sqrt((len(labels) - 1) * x.var(axis=0)) for name, x in spread.items()}
+            errors = {
+                name: np.sqrt((len(labels) - 1) * x.var(axis=0)) for name, x in spread.items()
+            }
             kind = "jackknife"
         fields["parameters"] = fields["parameters"] | {"errors": kind}
-        return cls(**fields, **estimates, **{f"{name}_error": x for name, x in errors.items()})
+        fields.update(estimates | {f"{name}_error": x for name, x in errors.items()})
+        return cls(**fields)
 
     @property
     def vector(self) -> Array:

@@ -38,7 +38,9 @@ def require_field(catalog: Catalog, field: Field) -> None:
     if field != "count" and getattr(catalog, field) is None:
         raise InputError(f"this statistic needs a {field}, and {catalog} has none")
     if field == "shear" and catalog.geometry != "sky" and catalog.dimension != 2:
-        raise InputError("shears are correlated by angle: use catalog.on_sky(), or give no distances")
+        raise InputError(
+            "shears are correlated by angle: use catalog.on_sky(), or give no distances"
+        )
 
 
 def weighted_sample(

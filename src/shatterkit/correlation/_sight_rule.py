@@ -25,7 +25,7 @@ from shatterkit._engine.vector import (
     where,
 )
 from shatterkit._engine.walk import DROP, OPEN, Visit
-from shatterkit.correlation._pair_rules import PLACE_BITS, PairJob
+from shatterkit.correlation._pair_job import PLACE_BITS, PairJob
 from shatterkit.correlation._pair_values import SECOND, SEPARATION2, VALUES, Meeting
 
 MIDPOINT = -1
@@ -84,8 +84,12 @@ class SightRule(NamedTuple):
             for number in range(issued):
                 ticket = read(tickets, number)
                 place, major = job.redeem(ticket)
-                minor = self.second.bin_of(ticket >> (PLACE_BITS + CELL_BITS), buffer, SECOND, place)
-                job.add_pair(visit.seed, major * self.second.n_bins() + minor, place, values)
+                minor = self.second.bin_of(
+                    ticket >> (PLACE_BITS + CELL_BITS), buffer, SECOND, place
+                )
+                job.add_pair(
+                    job.sums[visit.seed], major * self.second.n_bins() + minor, place, values
+                )
 
     def coordinates(self, tree: Tree, at: Meeting) -> tuple[Vec, Vec]:
         """(s^2, mu^2) or (r_p^2, pi^2). A pair with no line of sight has mu = pi = 0."""

@@ -1,7 +1,7 @@
 """Shears in a form that needs no angles: as complex tangent vectors, whose squares have spin 2.
 
 With x and y the unit vectors of the shear's basis, a point stores s = sqrt(w g) (x - i y). For a
-step d that leaves it in the direction phi, (d . s)^2 = w g exp(-2 i phi) |d in the tangent plane|^2.
+step d that leaves it in the direction phi, (d . s)^2 = w g exp(-2 i phi) |tangent part of d|^2.
 So a dot product and a square turn the shear into the basis of any great circle through the point,
 which is exact parallel transport, with no special case at the poles.
 """

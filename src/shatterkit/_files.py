@@ -1,0 +1,74 @@
+"""Opening and replacing files, so that a failure names the file and loses nothing."""
+
+import contextlib
+import os
+import secrets
+import zlib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import TypeAlias
+from zipfile import BadZipFile
+
+from shatterkit.errors import FileError, ShatterkitError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+RESULT_SUFFIXES = (".ecsv", ".fits", ".hdf5", ".h5")
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+_PARSER_ERRORS = (OSError, ValueError, TypeError, LookupError, EOFError, zlib.error, BadZipFile)
+
+
+@contextlib.contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises into an error that names the file."""
+    try:
+        yield
+    except ShatterkitError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise FileError(f"cannot read {path}: {os.strerror(error.errno or 2).lower()}") from None
+    except _PARSER_ERRORS as error:
+        raise FileError(f"{path} is truncated, damaged or not {kind}: {error}") from error
+
+
+def check_output(path: PathLike, suffixes: Collection[str]) -> Path:
+    """Refuse, before any long work, an output that could not be written."""
+    path = Path(path)
+    if path.suffix.lower() not in suffixes:
+        raise FileError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+    if path.is_dir():
+        raise FileError(f"cannot write {path}: it is a directory")
+    if not path.parent.is_dir():
+        raise FileError(f"cannot write {path}: there is no directory {path.parent}")
+    if not os.access(path.parent, os.W_OK):
+        raise FileError(f"cannot write {path}: the directory is read-only")
+    return path
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path to write, which replaces `path` only once it is whole and on the disk."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}{Path(path).suffix}")
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except ShatterkitError:
+        raise
+    except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as a RuntimeError
+        raise FileError(
+            f"cannot write {path}: {getattr(error, 'strerror', None) or error}"
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def plain(text: object) -> str:
+    """Text from a file, with control characters spelled out so that no terminal obeys them."""
+    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(text))

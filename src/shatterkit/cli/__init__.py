@@ -1,0 +1,63 @@
+"""The `shatterkit` command. Science packages load only once a subcommand runs."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyclopts import App, CycloptsError, Group, Parameter
+
+from shatterkit._files import plain
+from shatterkit._version import __version__
+from shatterkit.cli import _general, _two_point
+from shatterkit.errors import ShatterkitError
+
+_SECTIONS: dict[str, Any] = {"Two-point functions": _two_point, "General": _general}
+
+
+def _application() -> App:
+    app = App(
+        name="shatterkit",
+        help="N-body statistics: exact, or to a stated error.",
+        help_format="plaintext",
+        version=__version__,
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+    )
+    for number, (title, module) in enumerate(_SECTIONS.items()):
+        group = Group(title, sort_key=number)
+        for command in module.COMMANDS:
+            app.command(command, group=group)
+    return app
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"shatterkit: {kind}: {plain(message)}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    log, handler = logging.getLogger("shatterkit"), logging.StreamHandler(sys.stderr)
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _application()(arguments, exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        _say("error", " ".join(str(error).split()))
+        return 2
+    except (ShatterkitError, MemoryError) as error:
+        _say("error", str(error) or "out of memory")
+        return 1
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130
+    except BrokenPipeError:  # whoever read the table has seen enough
+        return 0
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return 0

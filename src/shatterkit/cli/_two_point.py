@@ -1,0 +1,209 @@
+"""Subcommands for two-point functions."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cyclopts import Parameter
+
+import shatterkit
+from shatterkit.cli._options import Bins, Columns, Run, separations
+from shatterkit.errors import InputError
+
+
+@Parameter(name="*", group="Measurement")
+@dataclass(frozen=True, kw_only=True)
+class Pairs:
+    """Options of every two-point function.
+
+    Args:
+        patches: Number of k-means patches, for jackknife errors.
+        mean_separation: Also find the mean separation in each bin.
+    """
+
+    patches: int | None = None
+    mean_separation: bool = False
+
+
+@Parameter(name="*", group="Measurement")
+@dataclass(frozen=True, kw_only=True)
+class Opening:
+    """Approximation by an opening angle.
+
+    Args:
+        theta: Largest ratio of a group's radius to its separation; 0 is exact.
+        tree: A kd-tree, or Zhang and Pen's ball tree.
+    """
+
+    theta: float = 0.0
+    tree: Literal["kd", "ball"] = "kd"
+
+
+@Parameter(name="*", group="Line of sight")
+@dataclass(frozen=True, kw_only=True)
+class Sight:
+    """A second axis of bins.
+
+    Args:
+        mu_bins: Bin in (s, mu), with this many bins of mu.
+        pi_max: Bin in (r_p, pi), up to this pi.
+        pi_bins: Number of bins of pi.
+        los: Line of sight: midpoint by default, or z in a box.
+    """
+
+    mu_bins: int | None = None
+    pi_max: str | None = None
+    pi_bins: int = 20
+    los: Literal["midpoint", "x", "y", "z"] | None = None
+
+    def for_catalog(self, catalog: Any) -> dict[str, Any]:
+        """The options of `pair_counts`."""
+        import numpy as np
+
+        from shatterkit._checks import as_integer
+
+        options: dict[str, Any] = {"los": self.los}
+        if self.mu_bins is not None:
+            options["mu_edges"] = np.linspace(
+                0, 1, as_integer(self.mu_bins, "--mu-bins", 1, 10**6) + 1
+            )
+        if self.pi_max is not None:
+            depth = separations(self.pi_max, catalog, "--pi-max")[-1]
+            options["pi_edges"] = np.linspace(
+                0, depth, as_integer(self.pi_bins, "--pi-bins", 1, 10**6) + 1
+            )
+        return options
+
+
+def pair_counts(
+    catalog: str,
+    other: str | None = None,
+    /,
+    *,
+    bins: Bins = Bins(),
+    pairs: Pairs = Pairs(),
+    sight: Sight = Sight(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """Count pairs within a catalogue, or between two."""
+    options = run.begin(catalog, other) | vars(pairs)
+    a, b = columns.read(catalog), columns.read(other)
+    options |= sight.for_catalog(a)
+    run.finish(shatterkit.correlation.pair_counts(a, b, edges=bins.for_catalog(a), **options))
+
+
+def clustering(
+    data: str,
+    other: str | None = None,
+    /,
+    *,
+    randoms: str | None = None,
+    other_randoms: str | None = None,
+    multipoles: bool = False,
+    projected: bool = False,
+    bins: Bins = Bins(),
+    pairs: Pairs = Pairs(),
+    sight: Sight = Sight(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The correlation function of counts: xi, w(theta), multipoles or w_p.
+
+    Args:
+        data: The catalogue.
+        other: A second one, for a cross-correlation.
+        randoms: Random points; not needed in a periodic box.
+        other_randoms: Random points for the second catalogue.
+        multipoles: Give the multipoles 0, 2 and 4. Needs --mu-bins.
+        projected: Give w_p. Needs --pi-max.
+    """
+    options = run.begin(data, other, randoms, other_randoms) | vars(pairs)
+    if (multipoles and sight.mu_bins is None) or (projected and sight.pi_max is None):
+        raise InputError("--multipoles needs --mu-bins, and --projected needs --pi-max")
+    first = columns.read(data)
+    options |= sight.for_catalog(first) | {"edges": bins.for_catalog(first)}
+    options |= {"other": columns.read(other), "other_randoms": columns.read(other_randoms)}
+    result = shatterkit.correlation.clustering(first, columns.read(randoms), **options)
+    run.finish(result.multipoles() if multipoles else result.projected() if projected else result)
+
+
+def shear_shear(
+    catalog: str,
+    other: str | None = None,
+    /,
+    *,
+    aperture_radii: str | None = None,
+    bins: Bins = Bins(),
+    pairs: Pairs = Pairs(),
+    opening: Opening = Opening(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The shear correlation functions xi+ and xi-.
+
+    Args:
+        catalog: The shear catalogue.
+        other: A second one, for a cross-correlation.
+        aperture_radii: Give the aperture-mass variance at these radii, as in 2arcmin,5arcmin.
+    """
+    options = run.begin(catalog, other) | vars(pairs) | vars(opening)
+    a, b = columns.read(catalog, "shear"), columns.read(other, "shear")
+    radii = None if aperture_radii is None else separations(aperture_radii, a, "--aperture-radii")
+    result = shatterkit.correlation.shear_shear(a, b, edges=bins.for_catalog(a), **options)
+    run.finish(result if radii is None else result.aperture_mass(radii))
+
+
+def _around_lenses(name: str, field: str, summary: str) -> Any:
+    def command(
+        lenses: str,
+        sources: str,
+        /,
+        *,
+        randoms: str | None = None,
+        bins: Bins = Bins(),
+        pairs: Pairs = Pairs(),
+        opening: Opening = Opening(),
+        columns: Columns = Columns(),
+        run: Run = Run(),
+    ) -> None:
+        options = run.begin(lenses, sources, randoms) | vars(pairs) | vars(opening)
+        b = columns.read(sources, field)
+        a = b if lenses == sources else columns.read(lenses)
+        options |= {"edges": bins.for_catalog(b), "randoms": columns.read(randoms)}
+        run.finish(getattr(shatterkit.correlation, name)(a, b, **options))
+
+    command.__name__ = name
+    command.__doc__ = f"{summary}\n\nArgs:\n    randoms: Subtract the signal around these points."
+    return command
+
+
+def _of_a_scalar(name: str, field: str, summary: str) -> Any:
+    def command(
+        catalog: str,
+        other: str | None = None,
+        /,
+        *,
+        bins: Bins = Bins(),
+        pairs: Pairs = Pairs(),
+        opening: Opening = Opening(),
+        columns: Columns = Columns(),
+        run: Run = Run(),
+    ) -> None:
+        options = run.begin(catalog, other) | vars(pairs) | vars(opening)
+        a = columns.read(catalog, "scalar" if other else f"scalar {field}")
+        measure = getattr(shatterkit.correlation, name)
+        run.finish(measure(a, columns.read(other, field), edges=bins.for_catalog(a), **options))
+
+    command.__name__, command.__doc__ = name, summary
+    return command
+
+
+COMMANDS = (
+    pair_counts,
+    clustering,
+    shear_shear,
+    _around_lenses("tangential_shear", "shear", "The mean shear around lenses."),
+    _around_lenses("count_scalar", "scalar", "The mean of a scalar field around lenses."),
+    _of_a_scalar("scalar_scalar", "scalar", "The correlation function of a scalar field."),
+    _of_a_scalar("scalar_shear", "shear", "The correlation of a scalar field with a shear."),
+)

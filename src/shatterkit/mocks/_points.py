@@ -1,0 +1,43 @@
+"""Point processes whose statistics are known exactly."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._checks import as_generator, as_integer, as_number
+from shatterkit._engine.memory import Array, require_memory
+from shatterkit.catalog import Catalog, as_box
+from shatterkit.errors import InputError
+
+
+def finite_box(box: ArrayLike, dimension: int = 3) -> Array:
+    """One side per axis; a single number is a cube."""
+    sides = as_box(box, dimension if np.ndim(box) == 0 else np.size(box), None)
+    if not np.isfinite(sides).all():
+        raise InputError(f"the box must be finite along every axis, not {sides}")
+    return sides
+
+
+def as_count(n: int) -> int:
+    """A number of points that fits in memory."""
+    require_memory(64.0 * as_integer(n, "n"), f"{n} points", "ask for fewer")
+    return int(n)
+
+
+def uniform(n: int, *, box: ArrayLike, seed: int | None = None) -> Catalog:
+    """`n` independent points in a periodic box: a cube, or one side per axis in any dimension."""
+    sides = finite_box(box)
+    return Catalog(as_generator(seed).random((as_count(n), len(sides))) * sides, box=sides)
+
+
+def thomas(
+    n: int, *, box: ArrayLike, clusters: int, width: float, seed: int | None = None
+) -> Catalog:
+    """`n` points in Gaussian clusters of standard deviation `width`, at uniform places.
+
+    In D dimensions and volume V,
+    xi(r) = (V exp(-r^2 / 4 width^2) / (4 pi width^2)^(D/2) - 1) / clusters.
+    """
+    sides, random = finite_box(box), as_generator(seed)
+    centres = random.random((as_integer(clusters, "clusters", 1), len(sides))) * sides
+    scatter = random.normal(0, as_number(width, "width", 0), (as_count(n), len(sides)))
+    return Catalog(centres[random.integers(clusters, size=n)] + scatter, box=sides)

@@ -1,0 +1,29 @@
+"""A figure for every result. Nothing here opens a window or changes matplotlib's settings."""
+
+import importlib
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from shatterkit._files import FIGURE_SUFFIXES, PathLike, check_output, replacing
+from shatterkit.plot._canvas import STYLE, draw
+from shatterkit.result import Result
+
+_DRAWN_IN = {"correlation": ("_two_point",)}
+
+
+def plot(result: Result, path: PathLike | None = None) -> Figure:
+    """The figure of a result, also written to `path` if one is given."""
+    for module in _DRAWN_IN.get(type(result).__module__.split(".")[1], ()):
+        importlib.import_module(f"{__name__}.{module}")
+    with mpl.rc_context(STYLE):
+        figure = draw(result)
+        if path is not None:
+            write_figure(figure, path)
+    return figure
+
+
+def write_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure without ever leaving half a file."""
+    with replacing(check_output(path, FIGURE_SUFFIXES)) as draft:
+        figure.savefig(draft, dpi=200)

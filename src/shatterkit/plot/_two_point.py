@@ -1,0 +1,136 @@
+"""Figures of two-point functions."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from shatterkit import correlation
+from shatterkit._engine.memory import Array
+from shatterkit.plot._canvas import (
+    draw,
+    is_logarithmic,
+    legend,
+    panels,
+    series,
+    signed_map,
+    with_unit,
+    zero_line,
+)
+
+
+def _symbol(result: Any) -> str:
+    if result.parameters["geometry"] == "sky":
+        return r"\theta"
+    if getattr(result, "pi_edges", None) is not None:
+        return "r_p"
+    return "r" if getattr(result, "mu_edges", None) is None else "s"
+
+
+def _abscissa(result: Any, axes: Axes) -> Array:
+    """Label the axis of separation, and return where the bins lie on it."""
+    unit, scale = result.parameters["unit"], 1
+    if result.parameters["geometry"] == "sky" and result.edges[-1] <= 5:
+        unit, scale = "arcmin", 60
+    axes.set_xlabel(with_unit(f"${_symbol(result)}$", unit))
+    axes.set_xscale("log" if is_logarithmic(result.edges) else "linear")
+    axes.set_xlim(scale * result.edges[0], scale * result.edges[-1])
+    return np.asarray(
+        scale * (result.separation if result.mean_separation is None else result.mean_separation)
+    )
+
+
+def _curve(result: Any, name: str, label: str) -> Figure:
+    figure, (axes,) = panels()
+    values = getattr(result, name)
+    if values.ndim == 2:
+        is_mu = result.mu_edges is not None
+        signed_map(
+            axes, (result.edges, result.mu_edges if is_mu else result.pi_edges), values, label
+        )
+        axes.set_xlabel(with_unit(f"${_symbol(result)}$", result.parameters["unit"]))
+        axes.set_ylabel(r"$\mu$" if is_mu else with_unit(r"$\pi$", result.parameters["unit"]))
+        return figure
+    log = is_logarithmic(result.edges)
+    errors = f"{result.parameters['errors']} errors"
+    series(axes, _abscissa(result, axes), values, getattr(result, f"{name}_error"), "", log=log)
+    if not log:
+        zero_line(axes)
+    axes.set_ylabel(label)
+    legend(axes, errors)
+    return figure
+
+
+@draw.register
+def _pair_counts(result: correlation.PairCounts) -> Figure:
+    return _curve(result, "weight", "weighted pairs")
+
+
+@draw.register
+def _clustering(result: correlation.Clustering) -> Figure:
+    second = r", \mu" if result.mu_edges is not None else r", \pi" if result.xi.ndim == 2 else ""
+    name = "w" if result.parameters["geometry"] == "sky" else r"\xi"
+    return _curve(result, "xi", f"${name}({_symbol(result)}{second})$")
+
+
+@draw.register
+def _projected(result: correlation.ProjectedClustering) -> Figure:
+    return _curve(result, "wp", with_unit("$w_p(r_p)$", result.parameters["unit"]))
+
+
+@draw.register
+def _scalar(result: correlation.ScalarCorrelation) -> Figure:
+    return _curve(result, "xi", rf"$\xi({_symbol(result)})$")
+
+
+@draw.register
+def _multipoles(result: correlation.ClusteringMultipoles) -> Figure:
+    figure, (axes,) = panels()
+    s = _abscissa(result, axes)
+    for number, order in enumerate(result.orders):
+        xi, error = s**2 * result.xi[:, number], s**2 * result.xi_error[:, number]
+        series(axes, s, xi, error, rf"$\ell = {order}$", number)
+    zero_line(axes)
+    axes.set_ylabel(r"$s^2\,\xi_\ell(s)$")
+    legend(axes, f"{result.parameters['errors']} errors")
+    return figure
+
+
+@draw.register
+def _shear(result: correlation.ShearCorrelation) -> Figure:
+    figure, (axes,) = panels()
+    x = _abscissa(result, axes)
+    series(axes, x, result.xi_plus, result.xi_plus_error, r"$\xi_+$", 0, log=True)
+    series(axes, x, result.xi_minus, result.xi_minus_error, r"$\xi_-$", 1, log=True)
+    axes.set_ylabel(rf"$\xi_\pm({_symbol(result)})$")
+    legend(axes, f"{result.parameters['errors']} errors")
+    return figure
+
+
+@draw.register
+def _tangential(result: correlation.TangentialShear) -> Figure:
+    figure, (above, below) = panels(2, sharex=True, height_ratios=(3, 1), size=(4.8, 4.6))
+    x, prefix = (
+        _abscissa(result, below),
+        r"\kappa" if result.parameters["fields"][0] == "scalar" else "",
+    )
+    series(above, x, result.gamma_t, result.gamma_t_error, "", 0, log=True)
+    series(below, x, result.gamma_x, result.gamma_x_error, "", 1)
+    zero_line(below)
+    above.set_ylabel(rf"$\langle{prefix}\gamma_t\rangle$")
+    below.set_ylabel(rf"$\langle{prefix}\gamma_\times\rangle$")
+    legend(above, f"{result.parameters['errors']} errors")
+    return figure
+
+
+@draw.register
+def _aperture_mass(result: correlation.ApertureMass) -> Figure:
+    figure, (axes,) = panels()
+    series(axes, result.radii, result.e_mode, result.e_mode_error, "E mode", 0)
+    series(axes, result.radii, result.b_mode, result.b_mode_error, "B mode", 1)
+    zero_line(axes)
+    axes.set(xscale="log", ylabel=r"$\langle M_\mathrm{ap}^2\rangle$")
+    axes.set_xlabel(with_unit("aperture radius", result.parameters["unit"]))
+    legend(axes, f"{result.parameters['errors']} errors")
+    return figure

@@ -1,0 +1,87 @@
+"""Plain NumPy sums over all pairs, sharing no code with the library."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+from shatterkit import Catalog
+
+
+def python(code, *arguments, **options):
+    """Run code in a new interpreter."""
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def clumps(rng, n, dimension, size=1.0):
+    """Half uniform, half in tight clumps, with some exact duplicates."""
+    points = rng.random((n, dimension))
+    centres = rng.random((4, dimension))
+    points[: n // 2] = centres[rng.integers(4, size=n // 2)] + rng.normal(
+        0, 0.02, (n // 2, dimension)
+    )
+    points[: n // 50] = points[n // 50 : 2 * (n // 50)]
+    return rng.permutation(points % 1) * size
+
+
+def fields(rng, n):
+    shear = rng.normal(0.1, 0.3, n) + 1j * rng.normal(0, 0.3, n)
+    return {"weights": rng.uniform(-0.2, 2, n), "scalar": rng.normal(0.5, 1, n), "shear": shear}
+
+
+def random_catalog(rng, n, geometry, dimension=2):
+    """Separations in it run up to about 1, or over the whole sky."""
+    extra = fields(rng, n)
+    if geometry == "sky":
+        u = clumps(rng, n, 2)
+        return Catalog.from_sky(u[:, 0] * 360, np.degrees(np.arcsin(2 * u[:, 1] - 1)), **extra)
+    if dimension != 2:
+        del extra["shear"]
+    return Catalog(clumps(rng, n, dimension), box=1.0 if geometry == "periodic" else None, **extra)
+
+
+def steps(a, b):
+    """(len(a), len(b), D): from each point of a to the nearest image of each point of b."""
+    step = b.positions[None] - a.positions[:, None]
+    if a.box is not None:
+        period = np.where(np.isfinite(a.box), a.box, 1e300)
+        step = step - period * np.round(step / period)
+    return step
+
+
+def separations(a, b):
+    if a.geometry == "sky":
+        cross = np.linalg.norm(np.cross(a.positions[:, None], b.positions[None]), axis=2)
+        return np.degrees(np.arctan2(cross, a.positions @ b.positions.T))
+    return np.sqrt((steps(a, b) ** 2).sum(axis=2))
+
+
+def bearings(a, b):
+    """The direction in which each point of a sees each of b, from x (West) towards y (North)."""
+    if a.geometry != "sky":
+        step = steps(a, b)
+        return np.arctan2(step[..., 1], step[..., 0])
+    dec_a, dec_b = np.radians(a.dec)[:, None], np.radians(b.dec)[None]
+    turn = np.radians(b.ra[None] - a.ra[:, None])
+    north = np.sin(dec_b - dec_a) + 2 * np.sin(dec_a) * np.cos(dec_b) * np.sin(turn / 2) ** 2
+    return np.arctan2(north, -np.cos(dec_b) * np.sin(turn))
+
+
+def binned(edges, coordinate, values, keep):
+    """Sums in bins [low, high) of one coordinate, or of a tuple of them."""
+    if not isinstance(coordinate, tuple):
+        edges, coordinate = (edges,), (coordinate,)
+    numbers = [np.searchsorted(e, x, "right") - 1 for e, x in zip(edges, coordinate, strict=True)]
+    for number, each in zip(numbers, edges, strict=True):
+        keep = keep & (number >= 0) & (number < len(each) - 1)
+    values = np.broadcast_to(values, keep.shape)
+    sums = np.zeros([len(each) - 1 for each in edges], values.dtype)
+    np.add.at(sums, tuple(number[keep] for number in numbers), values[keep])
+    return sums
+
+
+def each_pair(a, b):
+    """The mask of pairs that count."""
+    everything = np.ones((len(a), len(b)), bool)
+    return np.triu(everything, 1) if a is b else everything

@@ -1,0 +1,159 @@
+import brute
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from shatterkit import Catalog, correlation
+from shatterkit.errors import InputError, ShatterkitWarning
+
+
+@pytest.mark.parametrize("geometry", ["flat", "periodic", "sky"])
+@pytest.mark.parametrize("cross", [False, True])
+@pytest.mark.parametrize(("n_bins", "tree"), [(5, "kd"), (60, "ball")])
+def test_every_field_equals_a_double_loop(rng, geometry, cross, n_bins, tree):
+    a = brute.random_catalog(rng, 700, geometry)
+    b = brute.random_catalog(rng, 500, geometry) if cross else a
+    edges = np.linspace(0, 180 if geometry == "sky" else 0.5, n_bins + 1)
+    r, weights = brute.separations(a, b), np.outer(a.weights, b.weights)
+    shear_a = -a.shear[:, None] * np.exp(-2j * brute.bearings(a, b))
+    shear_b = -b.shear * np.exp(-2j * brute.bearings(b, a).T)
+    once = brute.each_pair(a, b)
+    ordered = once | once.T if a is b else once
+
+    def check(function, keep, **expected):
+        result = function(a, b, edges=edges, tree=tree)
+        weight = brute.binned(edges, r, weights, keep)
+        assert_array_equal(result.npairs, brute.binned(edges, r, 1, keep))
+        assert_allclose(result.weight, weight, rtol=1e-11)
+        for name, values in expected.items():
+            mean = brute.binned(edges, r, weights * values, keep) / weight
+            assert_allclose(getattr(result, name), mean, rtol=1e-10, atol=1e-14)
+
+    plus, minus, scaled = shear_a * shear_b.conj(), shear_a * shear_b, a.scalar[:, None] * shear_b
+    check(
+        correlation.shear_shear,
+        once & (r > 0),
+        xi_plus=plus.real,
+        xi_minus=minus.real,
+        xi_cross=minus.imag,
+    )
+    check(
+        correlation.tangential_shear, ordered & (r > 0), gamma_t=shear_b.real, gamma_x=shear_b.imag
+    )
+    check(correlation.scalar_shear, ordered & (r > 0), gamma_t=scaled.real, gamma_x=scaled.imag)
+    check(correlation.scalar_scalar, once, xi=np.outer(a.scalar, b.scalar))
+    check(correlation.count_scalar, ordered, xi=b.scalar)
+
+
+@pytest.mark.parametrize("dec", [0, -40, 88, 90, -90])
+def test_a_point_mass_gives_positive_tangential_shear(rng, dec):
+    lens = Catalog.from_sky([33.0], [dec])
+    sky = Catalog.from_sky(rng.uniform(0, 360, 3000), np.r_[rng.uniform(-90, 90, 2998), 90, -90])
+    r = brute.separations(sky, lens)[:, 0]
+    sky, r = sky[r > 1], r[r > 1]
+    # Images are stretched at right angles to the direction of the lens.
+    strength = 1e-3 / np.sin(np.radians(r) / 2) ** 2
+    shear = strength * np.exp(2j * (brute.bearings(sky, lens)[:, 0] + np.pi / 2))
+    edges = np.linspace(2, 179, 7)
+    result = correlation.tangential_shear(
+        lens, Catalog.from_sky(sky.ra, sky.dec, shear=shear), edges=edges
+    )
+    everything = np.ones(len(r), bool)
+    assert_allclose(
+        result.gamma_t, brute.binned(edges, r, strength, everything) / result.npairs, rtol=1e-11
+    )
+    assert_allclose(result.gamma_x, 0, atol=1e-13)
+
+
+def test_a_source_due_east_of_a_lens_is_stretched_north_to_south():
+    sources = Catalog.from_sky([1.0, 1.0], [0.0, 1.0], shear=[-0.1, 0.1j])
+    result = correlation.tangential_shear(Catalog.from_sky([0], [0]), sources, edges=[0.5, 1.2, 2])
+    assert_allclose(result.gamma_t, 0.1, rtol=1e-6)  # the second, to the North-East, has g2 > 0
+
+
+def gaussian_lens(rng, n, side, on_sky=False):
+    """gamma_t = r^2 exp(-r^2 / 2), on a jittered lattice to keep sampling noise low."""
+    m = int(np.sqrt(n))
+    x, y = ((np.indices((m, m)).reshape(2, -1) + rng.random((2, m * m))) / m - 0.5) * side
+    shear = -((x + 1j * y) ** 2) * np.exp(-(x**2 + y**2) / 2)
+    if on_sky:
+        return Catalog.from_sky(-x, y, shear=shear)
+    return Catalog(np.c_[x, y], shear=shear, box=side)
+
+
+def test_a_gaussian_lens_has_its_analytic_correlations_and_no_b_mode(rng):
+    side = 20.0
+    edges = np.geomspace(0.03, 9.9, 120)
+    result = correlation.shear_shear(
+        gaussian_lens(rng, 90_000, side), edges=edges, theta=0.05, mean_separation=True
+    )
+    r, scale = result.mean_separation, np.pi / side**2
+    envelope = scale / 16 * np.exp(-(r**2) / 4)
+    full = result.npairs > 10**6  # in the rest, sampling noise hides the curve
+    assert_allclose(result.xi_plus[full], (envelope * (r**4 - 16 * r**2 + 32))[full], atol=0.03 * scale)
+    assert_allclose(result.xi_minus[full], (envelope * r**4)[full], atol=0.03 * scale)
+    radii = np.array([0.8, 1.2, 1.6])
+    aperture = result.aperture_mass(radii)
+    assert_allclose(aperture.e_mode, 6 * scale * radii**4 / (1 + radii**2) ** 5, rtol=0.02)
+    assert (np.abs(aperture.b_mode) < 0.02 * aperture.e_mode).all()
+    with pytest.warns(ShatterkitWarning, match="cut short"):
+        result.aperture_mass([5.0])
+
+
+@pytest.mark.parametrize("tree", ["kd", "ball"])
+@pytest.mark.parametrize("on_sky", [False, True])
+def test_the_error_falls_as_theta_squared(rng, tree, on_sky):
+    catalog, edges = gaussian_lens(rng, 60_000, 8.0, on_sky), np.linspace(1, 3.5, 6)
+    exact = correlation.shear_shear(catalog, edges=edges, tree=tree)
+    errors = []
+    for theta in (0.2, 0.05):
+        found = correlation.shear_shear(catalog, edges=edges, theta=theta, tree=tree)
+        errors.append(np.linalg.norm(found.vector - exact.vector) / np.linalg.norm(exact.vector))
+    assert 0 < errors[1] < errors[0] / 10
+    assert errors[0] < 0.2**2
+
+
+def test_cells_keep_signed_weights_and_coincident_points_exact(rng):
+    places = np.repeat(rng.random((16, 2)), 128, axis=0)
+    extra = brute.fields(rng, len(places)) | {"weights": np.tile([1.0, -1.0, 0.0, 2.0], 512)}
+    catalog, edges = Catalog(places, **extra), [0.01, 0.3, 0.6]
+    for function in (correlation.shear_shear, correlation.scalar_scalar):
+        exact, opened = (function(catalog, edges=edges, theta=theta) for theta in (0, 1e-6))
+        assert_array_equal(opened.npairs, exact.npairs)
+        assert_allclose(opened.vector, exact.vector, rtol=1e-9)
+
+
+def test_shot_noise_is_the_scatter_of_pure_noise(rng):
+    points, weights, edges = rng.random((600, 2)), rng.uniform(0.2, 2, 600), [0.05, 0.1, 0.2, 0.4]
+    pulls = []
+    for _ in range(150):
+        noise = rng.normal(size=(3, 600))
+        catalog = Catalog(points, weights=weights, shear=noise[0] + 1j * noise[1], scalar=noise[2])
+        for function in (
+            correlation.shear_shear,
+            correlation.scalar_scalar,
+            correlation.scalar_shear,
+        ):
+            result = function(catalog, edges=edges)
+            pulls.append(result.vector[:3] / result.shot_noise)
+    assert_allclose(np.reshape(pulls, (150, 3, 3)).std(axis=(0, 2)), 1, atol=0.12)
+
+
+def test_randoms_are_subtracted_and_weights_may_be_rescaled(rng):
+    lenses, randoms, sources = (brute.random_catalog(rng, 300, "flat") for _ in range(3))
+    edges = [0.1, 0.3, 0.5]
+    around = [
+        correlation.tangential_shear(x, sources, edges=edges).gamma_t for x in (lenses, randoms)
+    ]
+    heavier = Catalog(sources.positions, weights=1e9 * sources.weights, shear=sources.shear)
+    both = correlation.tangential_shear(lenses, heavier, randoms=randoms, edges=edges)
+    assert_allclose(both.gamma_t, around[0] - around[1], rtol=1e-10)
+
+
+def test_missing_fields_and_bad_angles_are_refused(rng):
+    with pytest.raises(InputError, match="needs a shear"):
+        correlation.shear_shear(rng.random((9, 2)), edges=[0, 1])
+    with pytest.raises(InputError, match="on_sky"):
+        correlation.shear_shear(Catalog.from_sky([1], [1], distance=[1], shear=[1]), edges=[0, 1])
+    with pytest.raises(InputError, match="theta"):
+        correlation.shear_shear(brute.random_catalog(rng, 9, "flat"), edges=[0, 1], theta=-1)

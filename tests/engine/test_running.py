@@ -1,0 +1,152 @@
+"""Threads, processes, signals and the compile cache, as a user's program meets them."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from brute import clumps, python
+
+import shatterkit
+from shatterkit import Catalog, correlation
+from shatterkit._engine.tasks import Runner, default_threads
+from shatterkit.errors import InputError
+
+ONE_KERNEL = """
+import numpy as np
+from shatterkit._engine import build
+positions, order, rows = np.ones((8, 2)), np.arange(8), np.zeros((3, 8))
+build._transpose(positions, order, rows, 0, 8)
+(compiled,) = build._transpose.variants.values()
+print(sum(compiled.stats.cache_hits.values()), rows.sum())
+"""
+
+
+def test_parts_merge_in_order_and_errors_reach_the_caller():
+    def slow(task):
+        time.sleep(0.002 * (task % 3))
+        return 10 // (task - 150)
+
+    assert Runner(4).map(slow, range(140)) == [10 // (task - 150) for task in range(140)]
+    with pytest.raises(ZeroDivisionError):
+        Runner(4).map(slow, range(200))
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, "2"])
+def test_a_meaningless_thread_count_is_refused(threads):
+    with pytest.raises(InputError, match="threads"):
+        Runner(threads)
+
+
+def test_limits_on_threads_are_honoured(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert default_threads() == 1
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 5, 9}, raising=False)
+    assert default_threads() == 3
+
+
+def test_results_do_not_depend_on_threads_or_on_concurrent_calls(rng):
+    catalog = Catalog(clumps(rng, 20_000, 3), weights=rng.normal(size=20_000))
+
+    def measure(threads):
+        return correlation.pair_counts(catalog, edges=[0.01, 0.03, 0.1], threads=threads).weight
+
+    with ThreadPoolExecutor(4) as pool:
+        first, *others = pool.map(measure, [1, 2, 3, 7])
+    for other in others:
+        np.testing.assert_array_equal(other, first)
+
+
+def test_a_forked_pool_works_after_threads_have_run():
+    done = python("""
+import multiprocessing, numpy as np
+from shatterkit import correlation
+def count(_):
+    return int(correlation.pair_counts(np.eye(3), edges=[1, 2], threads=2).npairs[0])
+count(0)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(pool.map(count, range(3)))
+""")
+    assert done.stdout.strip() == "[3, 3, 3]", done.stderr
+
+
+def test_ctrl_c_ends_a_run_that_would_take_hours():
+    code = """
+import numpy as np
+from shatterkit import correlation
+points, edges = np.random.default_rng(0).random((2_000_000, 3)), np.linspace(0, 2, 900)
+correlation.pair_counts(points[:99], edges=edges)
+print(flush=True)
+correlation.pair_counts(points, edges=edges)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
+        process.stdout.readline()
+        time.sleep(1.5)
+        process.send_signal(signal.SIGINT)
+        try:
+            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+
+
+def test_importing_and_help_load_no_compiler():
+    done = python(
+        "import sys; from shatterkit.cli import main; main(['clustering', '--help']);"
+        "assert not {'numba', 'astropy', 'matplotlib'} & set(sys.modules)"
+    )
+    assert done.returncode == 0, done.stderr
+    assert "--randoms" in done.stdout
+
+
+def test_the_cache_is_hit_until_an_imported_file_changes(tmp_path):
+    package = tmp_path / "shatterkit"
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(shatterkit.__file__).parent, package, ignore=ignore)
+    env = os.environ | {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert [python(ONE_KERNEL, env=env).stdout for _ in range(2)] == ["0 16.0\n", "1 16.0\n"]
+    with (package / "_engine" / "vector.py").open("a") as source:
+        source.write("# edited\n")
+    assert python(ONE_KERNEL, env=env).stdout == "0 16.0\n"
+
+
+def test_without_a_writable_cache_it_runs_and_warns_once(tmp_path):
+    package = tmp_path / "shatterkit"
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(shatterkit.__file__).parent, package, ignore=ignore)
+    blocked = package / "_engine" / "__pycache__"
+    blocked.touch()  # a file where the directory must go stops even root
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    second_variant = "build._transpose(positions, order.astype(np.int32), rows, 0, 8)"
+    done = python(
+        ONE_KERNEL + second_variant, env=os.environ | places | {"PYTHONPATH": str(tmp_path)}
+    )
+    assert done.stdout == "0 16.0\n"
+    assert done.stderr.count("ShatterkitWarning") == 1
+
+
+def test_a_cpu_without_avx512_gives_the_same_counts_without_reference_counting(tmp_path):
+    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    done = python(
+        """
+import numpy as np
+from shatterkit import correlation
+from shatterkit._engine.walk import _walk
+points = np.random.default_rng(0).random((3000, 3))
+print(correlation.pair_counts(points, edges=[0, 0.1, 0.3]).npairs)
+(compiled,) = _walk.variants.values()
+code = compiled.inspect_llvm(compiled.signatures[0])
+assert "NRT_incref" not in code.partition("define")[2].partition("\\ndefine")[0]
+""",
+        env=env | {"NUMBA_CACHE_DIR": str(tmp_path)},
+    )
+    points = np.random.default_rng(0).random((3000, 3))
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.strip() == str(correlation.pair_counts(points, edges=[0, 0.1, 0.3]).npairs)
