@@ -33,7 +33,10 @@ case("pairs-wide", "Corrfunc", 5, 10)(lambda: box_race(90))
 def survey():
     x, y, z = (inputs.clustered_box(300_000, 1000) + [1500, -500, -500]).T
     ra, dec = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
-    distance, weights = np.sqrt(x * x + y * y + z * z), np.random.default_rng(1).random(len(x)) + 0.5
+    distance, weights = (
+        np.sqrt(x * x + y * y + z * z),
+        np.random.default_rng(1).random(len(x)) + 0.5,
+    )
     edges, mu_edges = np.linspace(2, 150, 38), np.linspace(0, 1, 51)
 
     def ours(threads):
@@ -84,7 +87,9 @@ def shear_race(n, theta, **slops):
     def peer():
         import treecorr
 
-        result = treecorr.GGCorrelation(min_sep=1, max_sep=100, nbins=20, sep_units="arcmin", **slops)
+        result = treecorr.GGCorrelation(
+            min_sep=1, max_sep=100, nbins=20, sep_units="arcmin", **slops
+        )
         result.process(their_catalog(), num_threads=THREADS)
         return result
 
@@ -102,4 +107,4 @@ def shear_race(n, theta, **slops):
 
 
 case("shear-exact", "TreeCorr", 20, 50)(lambda: shear_race(200_000, 0.0, bin_slop=0, angle_slop=0))
-case("shear-fast", "TreeCorr", 3, 10)(lambda: shear_race(10**6, 0.1))
+case("shear-fast", "TreeCorr", 3, 10)(lambda: shear_race(10**6, 0.14))

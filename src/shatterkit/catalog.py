@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -319,6 +319,15 @@ def as_catalogs(*given: Points) -> list[Catalog]:
         if first.unit and other.unit and first.unit != other.unit:
             raise InputError(f"the catalogues have different units: {first.unit} and {other.unit}")
     return [made[id(each)] for each in given]
+
+
+def joined(catalogs: Sequence[Catalog], weights: Array | None = None) -> Catalog:
+    """The positions of several catalogues in one, with their own weights or new ones."""
+    columns = {"positions": np.concatenate([each.positions for each in catalogs])}
+    if weights is not None or any(each.weighted for each in catalogs):
+        own = np.concatenate([each.weights for each in catalogs])
+        columns["weights"] = own if weights is None else weights
+    return catalogs[0]._with(columns)
 
 
 def as_separations(values: Any, catalog: Catalog, name: str) -> Array:

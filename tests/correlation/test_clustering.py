@@ -105,7 +105,9 @@ def test_resampled_errors_match_the_scatter_between_realisations(rng):
     results = []
     for seed in range(1, 61):
         clusters = rng.poisson(1000)  # their number varies in the whole as it does between patches
-        data = mocks.thomas(rng.poisson(4 * clusters), box=[1, 1], clusters=clusters, width=0.003, seed=seed)
+        data = mocks.thomas(
+            rng.poisson(4 * clusters), box=[1, 1], clusters=clusters, width=0.003, seed=seed
+        )
         results.append(correlation.clustering(data, randoms, edges=edges, patches=centres))
     scatter = np.std([result.xi for result in results], axis=0)
     for method in ("jackknife", "bootstrap"):

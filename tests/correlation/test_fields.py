@@ -71,13 +71,11 @@ def test_a_source_due_east_of_a_lens_is_stretched_north_to_south():
     assert_allclose(result.gamma_t, 0.1, rtol=1e-6)  # the second, to the North-East, has g2 > 0
 
 
-def gaussian_lens(rng, n, side, on_sky=False):
+def gaussian_lens(rng, n, side):
     """gamma_t = r^2 exp(-r^2 / 2), on a jittered lattice to keep sampling noise low."""
     m = int(np.sqrt(n))
     x, y = ((np.indices((m, m)).reshape(2, -1) + rng.random((2, m * m))) / m - 0.5) * side
     shear = -((x + 1j * y) ** 2) * np.exp(-(x**2 + y**2) / 2)
-    if on_sky:
-        return Catalog.from_sky(-x, y, shear=shear)
     return Catalog(np.c_[x, y], shear=shear, box=side)
 
 
@@ -90,7 +88,9 @@ def test_a_gaussian_lens_has_its_analytic_correlations_and_no_b_mode(rng):
     r, scale = result.mean_separation, np.pi / side**2
     envelope = scale / 16 * np.exp(-(r**2) / 4)
     full = result.npairs > 10**6  # in the rest, sampling noise hides the curve
-    assert_allclose(result.xi_plus[full], (envelope * (r**4 - 16 * r**2 + 32))[full], atol=0.03 * scale)
+    assert_allclose(
+        result.xi_plus[full], (envelope * (r**4 - 16 * r**2 + 32))[full], atol=0.03 * scale
+    )
     assert_allclose(result.xi_minus[full], (envelope * r**4)[full], atol=0.03 * scale)
     radii = np.array([0.8, 1.2, 1.6])
     aperture = result.aperture_mass(radii)
@@ -103,14 +103,20 @@ def test_a_gaussian_lens_has_its_analytic_correlations_and_no_b_mode(rng):
 @pytest.mark.parametrize("tree", ["kd", "ball"])
 @pytest.mark.parametrize("on_sky", [False, True])
 def test_the_error_falls_as_theta_squared(rng, tree, on_sky):
-    catalog, edges = gaussian_lens(rng, 60_000, 8.0, on_sky), np.linspace(1, 3.5, 6)
-    exact = correlation.shear_shear(catalog, edges=edges, tree=tree)
-    errors = []
-    for theta in (0.2, 0.05):
-        found = correlation.shear_shear(catalog, edges=edges, theta=theta, tree=tree)
-        errors.append(np.linalg.norm(found.vector - exact.vector) / np.linalg.norm(exact.vector))
-    assert 0 < errors[1] < errors[0] / 10
-    assert errors[0] < 0.2**2
+    def smooth_patch(centre):
+        x, y = rng.random((2, 16_000)) + [[centre], [0]]
+        shear = np.exp(1j * (3 * x + 2 * y))
+        return Catalog.from_sky(-x, y, shear=shear) if on_sky else Catalog(np.c_[x, y], shear=shear)
+
+    # One bin holds every pair, so that only the truncation error is left.
+    a, b, edges = smooth_patch(0), smooth_patch(8), [1, 20]
+    exact, *opened = (
+        correlation.shear_shear(a, b, edges=edges, theta=theta, tree=tree).vector
+        for theta in (0, 0.016, 0.004)
+    )
+    coarse, fine = (np.linalg.norm(found - exact) / np.linalg.norm(exact) for found in opened)
+    assert 0 < fine < coarse / 10
+    assert coarse < 13 * (0.016 * 9) ** 2 / 2  # (wavenumber x radius)^2 / 4 from each side
 
 
 def test_cells_keep_signed_weights_and_coincident_points_exact(rng):

@@ -30,6 +30,7 @@ TEXTS = {
     "other names": CSV.replace("ra,dec,weight", "ALPHA_J2000,Dec_Deg,W"),
     "units in names": CSV.replace("ra,dec", "RA [deg],Dec (deg)").replace(",", " "),
     "a row of units": CSV.replace("weight\n", "weight\ndeg,deg,\n----,----,----\n"),
+    "tabs and spaced names": ("id," + CSV.replace("\n", "\nNGC 1,", 3)).replace(",", "\t"),
     "names and empty rows": "id," + CSV.replace("\n", "\nNGC 1,", 3) + ",,,\n\n",
 }
 

@@ -47,11 +47,17 @@ def points_only(tree: Tree, values: Array) -> Blocks:
 
 
 def with_cells(
-    tree: Tree, values: Array, runner: Runner, *, largest: float, on_sphere: bool, additive: int
+    tree: Tree,
+    values: Array,
+    runner: Runner,
+    *,
+    largest: float,
+    on_sphere: bool,
+    additive: list[int],
 ) -> tuple[Blocks, Array]:
     """Blocks for every node whose cells may be as small as `largest`, and each cell's slots.
 
-    Row 0 of `values` is the weight, whose magnitude places the centroids. The first `additive` rows
+    Row 0 of `values` is the weight, whose magnitude places the centroids. The `additive` rows
     are summed over each cell; the caller fills in the rest. The tree must have been built `fine`.
     """
     dimension, slots = tree.coords.shape
@@ -72,7 +78,7 @@ def with_cells(
     members = np.empty((BLOCK * len(nodes), 2), np.int64)
     runner.split(
         lambda first, end: _fill_blocks(
-            tree, blocks, nodes[first:end], members, on_sphere, additive
+            tree, blocks, nodes[first:end], members, on_sphere, np.array(additive)
         ),
         len(nodes),
         chunk=256,
@@ -91,7 +97,7 @@ def _slots_of_cell(tree: Tree, node: int, number: int) -> tuple[int, int]:
 
 @kernel
 def _fill_blocks(
-    tree: Tree, blocks: Blocks, nodes: Array, members: Array, on_sphere: bool, additive: int
+    tree: Tree, blocks: Blocks, nodes: Array, members: Array, on_sphere: bool, additive: Array
 ) -> None:
     for node in nodes:
         radius2 = 0.0
@@ -99,7 +105,7 @@ def _fill_blocks(
             cell = blocks.spans[node, START] + number
             first, end = _slots_of_cell(tree, node, number)
             members[cell - len(tree.order), 0], members[cell - len(tree.order), 1] = first, end
-            for row in range(additive):
+            for row in additive:
                 result = 0.0
                 for slot in range(first, end):
                     result += read(blocks.values, (row, slot))

@@ -5,6 +5,7 @@ import math
 from shatterkit._engine.compiler import inline
 from shatterkit._engine.vector import (
     Vec,
+    mask_bits,
     maximum,
     minimum,
     reinterpret,
@@ -24,6 +25,7 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 _ATANH = tuple(2 / (2 * n + 1) for n in range(9, -1, -1))
 _ARCSIN = tuple(math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in range(21, -1, -1))
+_ARCSIN_SMALL = _ARCSIN[-6:]
 
 
 @inline
@@ -59,6 +61,8 @@ def log(x: Vec) -> Vec:
 @inline
 def arcsin(x: Vec) -> Vec:
     """The inverse sine of x in [0, 1]."""
+    if not mask_bits(x > 0.05):
+        return x * polynomial(x * x, _ARCSIN_SMALL)
     folded = x > 0.5
     small = where(folded, sqrt(maximum(0.5 - 0.5 * x, 0.0)), x)
     angle = small * polynomial(small * small, _ARCSIN)

@@ -58,6 +58,22 @@ class Runner:
             made[make] = make()
         return made[make]
 
+    @contextlib.contextmanager
+    def limited_to(self, seconds: float | None) -> Iterator[None]:
+        """Raise `halt` after some time. Tasks still run, to report what they leave undone."""
+        timer = None if seconds is None else threading.Timer(seconds, self.halt.fill, [1])
+        if timer is not None:
+            self.halt[0] = seconds == 0
+            timer.daemon = True
+            timer.start()
+        try:
+            yield
+        finally:
+            if timer is not None:
+                timer.cancel()
+                timer.join()
+        self.halt[0] = 0
+
     def run(
         self,
         work: Callable[[Task], Part],

@@ -13,7 +13,7 @@ from shatterkit._checks import as_integer, as_numbers, require_finite
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
-from shatterkit.catalog import Catalog, Points, as_catalog, tree_of
+from shatterkit.catalog import Catalog, Points, as_catalog, joined, tree_of
 from shatterkit.errors import InputError
 
 Patches: TypeAlias = int | ArrayLike | None
@@ -67,6 +67,7 @@ class Patching:
         self.key: str | None = None
         self.labels = np.zeros(1, np.int64)
         self._groups: dict[int, Array] = {}
+        self._kept: list[Catalog] = []
         distinct = {id(catalog): catalog for catalog in catalogs}
         columns = {key: each.patch for key, each in distinct.items() if each.patch is not None}
         if patches is not None:
@@ -103,6 +104,14 @@ class Patching:
     def groups(self, catalog: Catalog) -> Array | None:
         """The number of each point's patch."""
         return self._groups.get(id(catalog))
+
+    def join(self, catalogs: Sequence[Catalog], weights: Array | None = None) -> Catalog:
+        """Several catalogues as one, whose points keep their patches."""
+        whole = joined(catalogs, weights)
+        if self.key:
+            self._groups[id(whole)] = np.concatenate([self._groups[id(x)] for x in catalogs])
+            self._kept.append(whole)  # so that its id is not reused
+        return whole
 
     def tree(self, catalog: Catalog, runner: Runner, **options: Any) -> Tree:
         """The catalogue's tree, with one root for each patch."""

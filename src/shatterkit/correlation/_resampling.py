@@ -60,9 +60,7 @@ class Correlation(Result):
         if len(labels) > 1:
             samples = [cls._estimate(sums, fields) for sums in _leave_one_out(packed, labels)]
             spread = {name: np.array([each[name] for each in samples]) for name in estimates}
-            errors = {
-                name: np.sqrt((len(labels) - 1) * x.var(axis=0)) for name, x in spread.items()
-            }
+            errors = {name: np.sqrt(len(labels) - 1) * _scatter(x) for name, x in spread.items()}
             kind = "jackknife"
         fields["parameters"] = fields["parameters"] | {"errors": kind}
         fields.update(estimates | {f"{name}_error": x for name, x in errors.items()})
@@ -125,6 +123,13 @@ def covariance(
     )
     samples -= samples.mean(axis=0)
     return np.asarray(scale * samples.T @ samples)
+
+
+def _scatter(samples: Array) -> Array:
+    """Of a complex statistic, that of its real and imaginary parts as one complex number."""
+    if samples.dtype.kind == "c":
+        return np.asarray(samples.real.std(axis=0) + 1j * samples.imag.std(axis=0))
+    return np.asarray(samples.std(axis=0))
 
 
 def _join(values: Mapping[str, Array], names: Sequence[str]) -> Array:

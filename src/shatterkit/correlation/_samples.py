@@ -1,5 +1,6 @@
 """A catalogue's weights and fields, laid out beside its tree for the correlation kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -59,11 +60,18 @@ def field_sample(
     *,
     largest_cell: float = 0.0,
     kind: TreeKind = "kd",
+    extra: Sequence[Array] = (),
 ) -> Sample:
-    """Points that carry a field, and cells of radius up to `largest_cell` if that is not 0."""
+    """Points that carry a field, and cells of radius up to `largest_cell` if that is not 0.
+
+    `extra` columns follow the field's rows, and are summed over cells. For a shear, the first two are
+    instead 1 and 0: see `_spinors.fill_cells`.
+    """
     as_choice(kind, "tree", ("kd", "ball"))
     tree = patching.tree(catalog, runner, kind=kind, leaf_size=BLOCK, fine=largest_cell > 0)
-    values = aligned((FIELD + (2 * catalog.dimension if field == "shear" else 1), len(tree.order)))
+    first_extra = FIELD + (2 * catalog.dimension if field == "shear" else 1)
+    values = aligned((first_extra + len(extra), len(tree.order)))
+    values[first_extra:] = to_slots(tree, *extra)
     values[WEIGHT], values[NUMBER] = to_slots(tree, catalog.weights)[0], tree.order >= 0
     if field == "shear":
         _spinors.fill_points(values, catalog, tree, runner)
@@ -78,10 +86,10 @@ def field_sample(
         runner,
         largest=largest_cell,
         on_sphere=catalog.geometry == "sky",
-        additive=FIELD + (field != "shear"),
+        additive=[*range(FIELD + (field != "shear")), *range(first_extra, len(values))],
     )
     if field == "shear":
-        _spinors.fill_cells(blocks, members, len(tree.order), runner)
+        _spinors.fill_cells(blocks, members, len(tree.order), runner, squares=bool(extra))
     return Sample(tree, Blocks(*map(frozen, blocks)))
 
 

@@ -33,17 +33,22 @@ def fill_points(values: Array, catalog: Catalog, tree: Tree, runner: Runner) -> 
     )
 
 
-def fill_cells(blocks: Blocks, members: Array, n_slots: int, runner: Runner) -> None:
-    """Write each cell's spinor: that of its members' shears, transported to it and summed."""
+def fill_cells(blocks: Blocks, members: Array, n_slots: int, runner: Runner, squares: bool) -> None:
+    """Write each cell's spinor: that of its members' shears, transported to it and summed.
+
+    With `squares`, the next two rows get the sum of the squared shears over the square of the sum.
+    """
     runner.split(
-        lambda first, end: _fill_cells(blocks.coords, blocks.values, members, n_slots, first, end),
+        lambda first, end: _fill_cells(
+            blocks.coords, blocks.values, members, n_slots, squares, first, end
+        ),
         len(members),
         chunk=2**13,
     )
 
 
 @inline
-def _basis(coords: Array, place: int) -> tuple[complex, complex, complex]:
+def tangent_basis(coords: Array, place: int) -> tuple[complex, complex, complex]:
     """x - i y: the axes of a plane, or West and North on the sky."""
     if len(coords) == 2:
         return 1.0 + 0j, -1j, 0j
@@ -59,7 +64,7 @@ def _write(values: Array, place: int, coords: Array, weighted_shear: complex) ->
     larger = math.sqrt(0.5 * (size + abs(weighted_shear.real)))
     smaller = 0.5 * weighted_shear.imag / larger if larger else 0.0
     root = complex(larger, smaller) if weighted_shear.real >= 0 else complex(smaller, larger)
-    basis, dimension = _basis(coords, place), len(coords)
+    basis, dimension = tangent_basis(coords, place), len(coords)
     for axis in range(dimension):
         store(values, (FIELD + axis, place), (root * basis[axis]).real)
         store(values, (FIELD + dimension + axis, place), (root * basis[axis]).imag)
@@ -76,12 +81,12 @@ def _fill_points(
 
 @kernel
 def _fill_cells(
-    coords: Array, values: Array, members: Array, n_slots: int, first: int, end: int
+    coords: Array, values: Array, members: Array, n_slots: int, squares: bool, first: int, end: int
 ) -> None:
     dimension = len(coords)
     for number in range(first, end):
         cell = n_slots + number
-        basis, summed = _basis(coords, cell), 0j
+        basis, summed, squared = tangent_basis(coords, cell), 0j, 0j
         for slot in range(members[number, 0], members[number, 1]):
             overlap, cosine = 0j, 0.0
             for axis in range(dimension):
@@ -92,4 +97,10 @@ def _fill_cells(
             # Two tangent bases overlap by (1 + cos) times the phase of the transport between them.
             overlap *= 0.5 if dimension == 2 else 1.0 / max(1.0 + cosine, 1e-12)
             summed += overlap * overlap
+            squared += (overlap * overlap) * (overlap * overlap)
+        if squares:
+            size2 = summed.real**2 + summed.imag**2
+            inverse = summed.conjugate() * (1 / size2 if size2 else 0.0)
+            values[FIELD + 2 * dimension, cell] = (squared * inverse * inverse).real
+            values[FIELD + 2 * dimension + 1, cell] = (squared * inverse * inverse).imag
         _write(values, cell, coords, summed)

@@ -96,10 +96,13 @@ class TextTable:
         return "utf-8-sig"
 
     @staticmethod
-    def _score(lines: list[str], delimiter: str | None) -> tuple[int, bool]:
-        """How many numbers a delimiter finds. Of equals, the first in `_DELIMITERS` wins."""
+    def _score(lines: list[str], delimiter: str | None) -> tuple[bool, int, bool]:
+        """Whether a mark parts all numbers, and how many it finds. Of equals, the first wins."""
         lines = [line for line in lines[-50:] if delimiter is None or delimiter in line]
-        return sum(_is_number(x) for line in lines for x in _split(line, delimiter)), bool(lines)
+        fields = [field for line in lines for field in _split(line, delimiter)]
+        numbers = sum(map(_is_number, fields))
+        joined = any(" " in field and all(map(_is_number, field.split())) for field in fields)
+        return bool(delimiter and numbers >= len(lines) > 0 and not joined), numbers, bool(lines)
 
     def _find_header(self, lines: list[str]) -> tuple[list[str], int]:
         """The names of the columns, and the number of lines before the first row."""

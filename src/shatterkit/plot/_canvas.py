@@ -82,8 +82,15 @@ def zero_line(axes: Axes) -> None:
 def legend(axes: Axes, title: str | None = None) -> None:
     """A legend above the axes, where it hides nothing, and a note on the right."""
     if axes.get_legend_handles_labels()[0]:
-        spacing: Any = {"handletextpad": 0, "columnspacing": 0.6, "borderaxespad": 0, "borderpad": 0.2}
-        axes.legend(frameon=False, fontsize=10, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), **spacing)
+        spacing: Any = {
+            "handletextpad": 0,
+            "columnspacing": 0.6,
+            "borderaxespad": 0,
+            "borderpad": 0.2,
+        }
+        axes.legend(
+            frameon=False, fontsize=10, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), **spacing
+        )
     if title:
         axes.set_title(title, loc="right", fontsize=10, color="0.3")
 
