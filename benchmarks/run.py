@@ -30,7 +30,7 @@ def run(name, repeats, with_peer):
         seconds, answer = timed(race.ours, THREADS)
         ours.append(seconds)
         alone.append(timed(race.ours, 1)[0])
-        if missing is None:
+        if missing is None and not (theirs and race.peer_once):
             try:
                 seconds, expected = timed(race.peer)
                 theirs.append(seconds * race.peer_scale)

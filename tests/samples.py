@@ -22,4 +22,25 @@ def two_point():
     ]
 
 
-FAMILIES = [two_point]
+def higher_order():
+    rng = np.random.default_rng(0)
+    flat, randoms = (brute.random_catalog(rng, n, "flat") for n in (90, 120))
+    edges, shapes = np.geomspace(0.01, 0.9, 4), {"u_edges": [0, 0.5, 1], "v_edges": [-1, 0, 1]}
+    shear = correlation.shear_three_point(flat, edges=edges, patches=3, **shapes)
+    poles = correlation.shear_multipoles(flat, edges=edges, max_order=2, patches=3)
+    return [
+        *(shear, shear.aperture_skewness([0.1]), poles, poles.to_angles([-180, 0, 180])),
+        correlation.scalar_three_point(flat, edges=edges),
+        correlation.clustering_three_point(flat, randoms, edges=edges),
+        correlation.clustering_multipoles(flat, randoms, edges=edges, max_order=2),
+        correlation.scalar_n_point(flat, order=3, edges=edges),
+        correlation.count_tuples(flat, upper=0.1, order=3),
+        correlation.count_tuples(flat, upper=[0.1, 0.2], order=3, patches=3),
+        correlation.estimate_tuples(flat.positions, upper=0.3, order=3, rtol=0.1, seed=1),
+        correlation.clustering_tuples(flat, randoms, upper=[0.1, 0.2], order=3, patches=3),
+        correlation.find_tuples(flat, upper=0.02, order=3),
+        correlation.largest_span(flat, order=3),
+    ]
+
+
+FAMILIES = [two_point, higher_order]

@@ -120,6 +120,11 @@ def as_generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(as_integer(seed, "seed"))
 
 
+def seed_record(seed: Any) -> int | None:
+    """A seed as a result records it."""
+    return int(seed) if isinstance(seed, numbers.Integral) else None
+
+
 def import_extra(module: str, extra: str, purpose: str) -> Any:
     """An optional dependency."""
     try:

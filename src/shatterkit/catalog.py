@@ -330,6 +330,26 @@ def joined(catalogs: Sequence[Catalog], weights: Array | None = None) -> Catalog
     return catalogs[0]._with(columns)
 
 
+def projected(catalog: Catalog, sight: Array) -> Catalog:
+    """3-D points as seen from far along a direction: their two coordinates across it."""
+    if sight.shape != (3,) or not np.isfinite(sight).all() or not sight.any():
+        raise InputError('los must be "x", "y", "z" or a vector of three numbers, not all zero')
+    kept = {
+        name: x for name, x in catalog._columns.items() if name in ("weights", "scalar", "patch")
+    }
+    if np.count_nonzero(sight) == 1:
+        flat = catalog._with(
+            kept | {"positions": np.ascontiguousarray(catalog.positions[:, sight == 0])}
+        )
+        flat._box = None if catalog.box is None else catalog.box[sight == 0]
+        return flat
+    if catalog.box is not None:
+        raise InputError("a periodic box can be projected only along one of its axes")
+    return catalog._with(
+        kept | {"positions": catalog.positions @ np.linalg.svd(sight[None])[2][1:].T}
+    )
+
+
 def as_separations(values: Any, catalog: Catalog, name: str) -> Array:
     """Separations as plain numbers in the catalogue's unit."""
     return in_unit(values, catalog.unit, name)

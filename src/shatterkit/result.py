@@ -41,7 +41,9 @@ class Result:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, frozen(value))
+                object.__setattr__(self, name, frozen(value) if value.ndim else value.item())
+            elif isinstance(value, np.generic):
+                object.__setattr__(self, name, value.item())
 
     def _labels(self) -> dict[str, Array]:
         """Leading columns that say what each row is, such as the edges of its bin."""
@@ -84,7 +86,7 @@ class Result:
 
     def __repr__(self) -> str:
         parts = [
-            f"{name}{list(value.shape)}" if isinstance(value, np.ndarray) else f"{name}={value:.6g}"
+            f"{name}{list(value.shape)}" if isinstance(value, np.ndarray) else f"{name}={value}"
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray | int | float)
         ]

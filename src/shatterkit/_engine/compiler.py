@@ -21,7 +21,8 @@ import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.core import event
-from numba.extending import overload_method, register_jitable
+from numba.core.typing.templates import infer_getattr, make_overload_method_template
+from numba.extending import overload, register_jitable
 
 from shatterkit.errors import ShatterkitWarning
 
@@ -66,8 +67,17 @@ def _register_method(name: str, example: Callable[..., Any]) -> None:
     def choose(self: Any, *_: Any) -> Any:
         return getattr(self.instance_class, name, None)
 
-    options = {"forceinline": True, **_HELPER_FLAGS}
-    overload_method(types.BaseNamedTuple, name, jit_options=options, strict=False)(choose)
+    options = {"jit_options": {"forceinline": True, **_HELPER_FLAGS}, "strict": False}
+    template = make_overload_method_template(types.BaseNamedTuple, name, choose, "never", **options)
+    resolve = template._resolve
+
+    def resolve_unless_a_field(self: Any, kind: Any, attribute: str) -> Any:
+        # Numba's own overload_method would hide a field of this name in anybody's named tuple.
+        return resolve(self, kind, attribute) if attribute not in kind.fields else None
+
+    template._resolve = resolve_unless_a_field
+    infer_getattr(template)
+    overload(choose, **options)(choose)
 
 
 def kernel(function: Function) -> Function:

@@ -139,6 +139,17 @@ def points_range(coords: Array, slot: int, tree: Tree, node: int) -> tuple[Vec, 
 
 
 @inline
+def point_range(coords: Array, slot: int, tree: Tree, node: int) -> tuple[float, float]:
+    """Bounds on the squared distance from one point to a node's box."""
+    near2 = far2 = 0.0
+    for axis in range(len(tree.axes)):
+        x = read(coords, (axis, slot))
+        near, far = axis_range(tree, node, axis, x, x)
+        near2, far2 = near2 + square(near), far2 + square(far)
+    return near2, far2
+
+
+@inline
 def may_wrap(a: Tree, node_a: int, b: Tree, node_b: int) -> bool:
     """Whether any two points of these nodes are closest across a periodic boundary."""
     wraps = False
@@ -178,6 +189,16 @@ def distance2(tree: Tree, here: Array, i: int, there: Array, j: int, wraps: bool
     result = square(load(there, (0, j)) - read(here, (0, i)))
     for axis in range(1, len(tree.axes)):
         result += square(load(there, (axis, j)) - read(here, (axis, i)))
+    return result
+
+
+@inline
+def pair_distance2(tree: Tree, coords: Array, i: int, j: int) -> float:
+    """`distance2` for one pair."""
+    result = 0.0
+    for axis in range(len(tree.axes)):
+        step = abs(read(coords, (axis, j)) - read(coords, (axis, i)))
+        result += square(minimum(step, read(tree.period, axis) - step))
     return result
 
 

@@ -42,6 +42,15 @@ def separations(text: str, catalog: Any, name: str) -> Any:
     return np.array([as_separations(value, catalog, name) for value in values])
 
 
+def even_edges(low: float, high: float, count: int, name: str) -> Any:
+    """The edges of `count` equal bins."""
+    import numpy as np
+
+    from shatterkit._checks import as_integer
+
+    return np.linspace(low, high, as_integer(count, name, 1, 10**6) + 1)
+
+
 def numbers(text: str | None, name: str) -> Any:
     """One plain number, or several separated by commas."""
     if text is None:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Bins, Columns, Run, separations
+from shatterkit.cli._options import Bins, Columns, Run, even_edges, separations
 from shatterkit.errors import InputError
 
 
@@ -57,20 +57,12 @@ class Sight:
 
     def for_catalog(self, catalog: Any) -> dict[str, Any]:
         """The options of `pair_counts`."""
-        import numpy as np
-
-        from shatterkit._checks import as_integer
-
         options: dict[str, Any] = {"los": self.los}
         if self.mu_bins is not None:
-            options["mu_edges"] = np.linspace(
-                0, 1, as_integer(self.mu_bins, "--mu-bins", 1, 10**6) + 1
-            )
+            options["mu_edges"] = even_edges(0, 1, self.mu_bins, "--mu-bins")
         if self.pi_max is not None:
             depth = separations(self.pi_max, catalog, "--pi-max")[-1]
-            options["pi_edges"] = np.linspace(
-                0, depth, as_integer(self.pi_bins, "--pi-bins", 1, 10**6) + 1
-            )
+            options["pi_edges"] = even_edges(0, depth, self.pi_bins, "--pi-bins")
         return options
 
 

@@ -252,6 +252,16 @@ def _sides(
     return sides
 
 
+def data_and_randoms(data: Points, randoms: Points) -> tuple[Catalog, Catalog]:
+    """Two catalogues that an estimator can compare."""
+    if randoms is None:
+        raise InputError(
+            "this estimator needs randoms, even in a periodic box (mocks.uniform makes them)"
+        )
+    sides = _sides(data, randoms, None, None)
+    return sides["d1"], sides["r1"]
+
+
 def require_weight(catalog: Catalog, name: str) -> None:
     """Refuse a catalogue that has no mean density to compare with."""
     if abs(catalog.weights.sum()) <= 1e-12 * np.abs(catalog.weights).sum():

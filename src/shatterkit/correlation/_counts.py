@@ -12,7 +12,7 @@ from shatterkit.catalog import Points, as_catalogs, describe_space
 from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._pair_sums import count_pairs
 from shatterkit.correlation._patches import Patches, Patching
-from shatterkit.correlation._resampling import Sums, pack
+from shatterkit.correlation._resampling import Sums, pack, scale_to_whole
 from shatterkit.correlation._samples import shot_variance
 from shatterkit.correlation._two_point import TwoPoint
 from shatterkit.result import ratio, record
@@ -38,12 +38,7 @@ class PairCounts(TwoPoint):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        # A resampled survey is smaller or larger; its counts are scaled back to the whole.
-        whole, part = (
-            sum(each[f"{prefix}n_{side}"][0] for side in "ab")
-            for prefix, each in (("total.", fields["sums"]), ("", sums))
-        )
-        return {"weight": sums["pairs"][..., 1] * (whole / part if part else 1.0)}
+        return {"weight": sums["pairs"][..., 1] * scale_to_whole(sums, fields)}
 
 
 def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> float:

@@ -31,6 +31,15 @@ def part(packed: Sums, kind: str) -> dict[str, Array]:
     return {key.removeprefix(prefix): x for key, x in packed.items() if key.startswith(prefix)}
 
 
+def scale_to_whole(sums: Sums, fields: Mapping[str, Any]) -> float:
+    """The factor that brings a raw count of a resampled survey back to the size of the whole."""
+    whole, own = (
+        sum(x[0] for name, x in each.items() if name.startswith("n_"))
+        for each in (part(fields["sums"], "total"), sums)
+    )
+    return float(whole / own) if own else 1.0
+
+
 @record
 class Correlation(Result):
     """Base of the results that have a covariance.

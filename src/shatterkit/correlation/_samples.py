@@ -28,6 +28,12 @@ class Sample:
     tree: Tree
     blocks: Blocks
 
+    def input_rows(self) -> Array:
+        """Each place's row in the input, as a float. Cells continue the numbering."""
+        rows = np.arange(self.blocks.coords.shape[1], dtype=float)
+        rows[: len(self.tree.order)] = self.tree.order
+        return frozen(rows)
+
 
 def as_theta(theta: Any) -> float:
     """An opening angle."""
@@ -64,8 +70,8 @@ def field_sample(
 ) -> Sample:
     """Points that carry a field, and cells of radius up to `largest_cell` if that is not 0.
 
-    `extra` columns follow the field's rows, and are summed over cells. For a shear, the first two are
-    instead 1 and 0: see `_spinors.fill_cells`.
+    `extra` columns follow the field's rows, and are summed over cells. For a shear, the first two
+    must be 1 and 0: see `_spinors.fill_cells`.
     """
     as_choice(kind, "tree", ("kd", "ball"))
     tree = patching.tree(catalog, runner, kind=kind, leaf_size=BLOCK, fine=largest_cell > 0)

@@ -49,7 +49,7 @@ def _describe(result: Result, name: str, value: Any, arrays: dict[str, Array]) -
         return {"array": name, "dtype": value.dtype.name, "shape": value.shape}
     if isinstance(value, dict) and name != "parameters":
         return {"items": {k: _describe(result, f"{name}.{k}", x, arrays) for k, x in value.items()}}
-    return {"value": value.item() if isinstance(value, np.generic) else value}
+    return {"value": value}
 
 
 def _restore(entry: Mapping[str, Any], columns: Any, arrays: Mapping[str, Array]) -> Any:

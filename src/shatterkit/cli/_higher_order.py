@@ -1,0 +1,241 @@
+"""Subcommands for three- and n-point functions."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cyclopts import Parameter
+
+import shatterkit
+from shatterkit.cli._options import Bins, Columns, Run, even_edges, separations
+from shatterkit.cli._two_point import Opening
+from shatterkit.errors import InputError
+
+Field = Literal["count", "scalar", "shear"]
+
+
+def _catalogs(catalog: str, field: Field, randoms: str | None, columns: Columns) -> list[Any]:
+    if (field == "count") != (randoms is not None):
+        raise InputError(
+            "counts need --randoms; for a field, give --field scalar or --field shear instead"
+        )
+    return [columns.read(catalog, field), *([columns.read(randoms)] if randoms else [])]
+
+
+def _function(field: Field, suffix: str) -> Any:
+    return getattr(
+        shatterkit.correlation, f"{'clustering' if field == 'count' else field}_{suffix}"
+    )
+
+
+def three_point(
+    catalog: str,
+    /,
+    *,
+    field: Field = "count",
+    randoms: str | None = None,
+    u_bins: int | None = None,
+    v_bins: int | None = None,
+    aperture_radii: str | None = None,
+    patches: int | None = None,
+    bins: Bins = Bins(),
+    opening: Opening = Opening(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The three-point function of counts, a scalar or a shear, in bins of triangles.
+
+    Args:
+        field: What to correlate.
+        randoms: Random points, for counts.
+        u_bins: With --v-bins, bin by (r, u, v) and not by the three sides.
+        v_bins: Number of bins of |v|; a plane or the sky has as many again for v < 0.
+        aperture_radii: Give a shear's aperture-mass skewness at these radii.
+        patches: Number of k-means patches, for jackknife errors.
+    """
+    options = run.begin(catalog, randoms) | vars(opening) | {"patches": patches}
+    if (u_bins is None) != (v_bins is None) or (aperture_radii is not None and field != "shear"):
+        raise InputError(
+            "--u-bins and --v-bins go together, and --aperture-radii needs --field shear"
+        )
+    first, *rest = _catalogs(catalog, field, randoms, columns)
+    if u_bins is not None and v_bins is not None:
+        handed = first.geometry == "sky" or first.dimension == 2
+        options["u_edges"] = even_edges(0, 1, u_bins, "--u-bins")
+        options["v_edges"] = even_edges(-handed, 1, v_bins * (1 + handed), "--v-bins")
+    radii = (
+        None if aperture_radii is None else separations(aperture_radii, first, "--aperture-radii")
+    )
+    result = _function(field, "three_point")(first, *rest, edges=bins.for_catalog(first), **options)
+    run.finish(result if radii is None else result.aperture_skewness(radii))
+
+
+def multipoles(
+    catalog: str,
+    /,
+    *,
+    field: Field = "count",
+    randoms: str | None = None,
+    max_order: int | None = None,
+    angle_bins: int | None = None,
+    theta: float = 0.0,
+    patches: int | None = None,
+    bins: Bins = Bins(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The three-point function by the multipole estimator.
+
+    Args:
+        field: What to correlate.
+        randoms: Random points, for counts.
+        max_order: Highest multipole: by default 20 for fields and 10 for counts.
+        angle_bins: Convert to this many bins of angle from 0 to 180 degrees.
+        theta: Opening angle; 0 is exact.
+        patches: Number of k-means patches, for jackknife errors.
+    """
+    options = run.begin(catalog, randoms) | {"theta": theta, "patches": patches}
+    options |= {} if max_order is None else {"max_order": max_order}
+    angles = None if angle_bins is None else even_edges(0, 180, angle_bins, "--angle-bins")
+    first, *rest = _catalogs(catalog, field, randoms, columns)
+    result = _function(field, "multipoles")(first, *rest, edges=bins.for_catalog(first), **options)
+    run.finish(result if angles is None else result.to_angles(angles))
+
+
+def n_point(
+    catalog: str,
+    /,
+    *,
+    order: int,
+    patches: int | None = None,
+    bins: Bins = Bins(),
+    opening: Opening = Opening(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The binned n-point function of a scalar.
+
+    Args:
+        order: Number of points.
+        patches: Number of k-means patches, for jackknife errors.
+    """
+    options = run.begin(catalog) | vars(opening) | {"patches": patches, "order": order}
+    points = columns.read(catalog, "scalar")
+    run.finish(
+        shatterkit.correlation.scalar_n_point(points, edges=bins.for_catalog(points), **options)
+    )
+
+
+@Parameter(name="*", group="Matcher")
+@dataclass(frozen=True, kw_only=True)
+class Thresholds:
+    """The distances that a tuple must have.
+
+    Args:
+        upper: One threshold, or one for each pair in the order 01,02,..,12,..
+            Repeat the option for more matchers.
+        lower: Likewise; 0 by default.
+        order: Number of points, if there is one catalogue.
+        los: Measure separations across this axis.
+    """
+
+    upper: list[str]
+    lower: list[str] | None = None
+    order: int | None = None
+    los: Literal["x", "y", "z"] | None = None
+
+    def for_catalogs(self, catalog: Any, n_catalogs: int = 1) -> dict[str, Any]:
+        """The options of `count_tuples`."""
+        import numpy as np
+
+        order = n_catalogs if self.order is None else self.order
+        if not 2 <= order <= 64:
+            raise InputError("give --order, from 2 up, or a catalogue for each point")
+        options: dict[str, Any] = {"order": order, "los": self.los}
+        for name, texts in (("lower", self.lower or ["0"]), ("upper", self.upper)):
+            matrices = np.zeros((len(texts), order, order))
+            for matrix, text in zip(matrices, texts, strict=True):
+                values = separations(text, catalog, f"--{name}")
+                if len(values) not in (1, order * (order - 1) // 2):
+                    raise InputError(
+                        f"--{name} must list 1 or {order * (order - 1) // 2} thresholds"
+                    )
+                matrix[np.triu_indices(order, 1)] = values
+            options[name] = matrices if len(texts) > 1 else matrices[0]
+        return options
+
+
+def _read_roles(files: tuple[str, ...], columns: Columns) -> list[Any]:
+    """A file that is named twice is one catalogue, whose points do not pair with themselves."""
+    if not files:
+        raise InputError("give one catalogue, or one for each point")
+    read = {file: columns.read(file) for file in files}
+    return [read[file] for file in files]
+
+
+def count_tuples(
+    *catalogs: str,
+    thresholds: Thresholds,
+    randoms: str | None = None,
+    rtol: float = 0.0,
+    confidence: float = 0.99,
+    seed: int | None = None,
+    time_limit: float | None = None,
+    patches: int | None = None,
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """Count the tuples that match thresholds: exactly, by sampling, or as an n-point function.
+
+    Args:
+        catalogs: One catalogue, or one for each point.
+        randoms: Give the estimator (D - R)^n / R^n.
+        rtol: Sample to this relative error; 0 counts exactly.
+        confidence: Of the interval, when sampling.
+        seed: Of the sampling.
+        time_limit: Seconds after which an exact count stops, and gives bounds.
+        patches: Number of k-means patches, for jackknife errors of exact counts.
+    """
+    options, correlation = run.begin(*catalogs, randoms), shatterkit.correlation
+    if time_limit is not None and (rtol or randoms):
+        raise InputError("--time-limit applies only to exact counts")
+    if (rtol and patches is not None) or (randoms and len(catalogs) != 1):
+        raise InputError("--patches needs exact counts, and --randoms needs one data catalogue")
+    roles = _read_roles(catalogs, columns)
+    options |= thresholds.for_catalogs(roles[0], len(roles))
+    sampling: dict[str, Any] = {"rtol": rtol, "confidence": confidence, "seed": seed}
+    if randoms is not None:
+        run.finish(
+            correlation.clustering_tuples(
+                roles[0], columns.read(randoms), patches=patches, **sampling, **options
+            )
+        )
+    elif rtol:
+        run.finish(correlation.estimate_tuples(*roles, **sampling, **options))
+    else:
+        run.finish(
+            correlation.count_tuples(*roles, time_limit=time_limit, patches=patches, **options)
+        )
+
+
+def find_tuples(
+    *catalogs: str, thresholds: Thresholds, columns: Columns = Columns(), run: Run = Run()
+) -> None:
+    """List the tuples that match thresholds."""
+    options, roles = run.begin(*catalogs), _read_roles(catalogs, columns)
+    options |= thresholds.for_catalogs(roles[0], len(roles))
+    run.finish(shatterkit.correlation.find_tuples(*roles, **options))
+
+
+def largest_span(
+    catalog: str, /, *, order: int, columns: Columns = Columns(), run: Run = Run()
+) -> None:
+    """Find the points whose separations have the largest sum.
+
+    Args:
+        order: Number of points.
+    """
+    options = run.begin(catalog)
+    run.finish(shatterkit.correlation.largest_span(columns.read(catalog), order=order, **options))
+
+
+COMMANDS = (three_point, multipoles, n_point, count_tuples, find_tuples, largest_span)
