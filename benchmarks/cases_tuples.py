@@ -61,7 +61,7 @@ def multipoles(theta=0.15):
 
     def peer():
         bins = {"min_sep": 1, "max_sep": 30, "nbins": 15, "max_n": 20}
-        return treecorr_triangles(their_catalog, bin_type="LogMultipole", **bins)[..., [0, 1, 3, 2]]
+        return treecorr_triangles(their_catalog, bin_type="LogMultipole", **bins)
 
     def check(found, expected):
         exact = ours(THREADS, 0.0)

@@ -86,9 +86,9 @@ def test_shear_triangles_equal_a_triple_loop(rng, by_sides):
     parts = np.array([along.real, along.imag])
     for i, j, k in np.ndindex(2, 2, 2):
         check(result.components[..., i, j, k], parts[i, 0] * parts[j, 1] * parts[k, 2])
-    tangential = -shear * np.exp(-2j * np.angle(z - z.mean(axis=0)))
+    radial = shear * np.exp(-2j * np.angle(z - z.mean(axis=0)))
     for number in range(4):
-        conjugated = np.where(np.arange(3)[:, None] == number - 1, tangential.conj(), tangential)
+        conjugated = np.where(np.arange(3)[:, None] == number - 1, radial.conj(), radial)
         check(result.gamma[..., number], conjugated.prod(axis=0))
 
 
@@ -186,9 +186,8 @@ def test_multipoles_agree_with_treecorr(sky_and_peer):
     result = correlation.shear_multipoles(
         sky_and_peer[0], edges=np.geomspace(2, 12, 4), max_order=5
     )
-    # TreeCorr's first side ends at corner 3, and its angle runs from there.
     assert_allclose(result.weight, peer.weight, atol=1e-6 * np.abs(peer.weight).max())
-    expected = np.stack([peer.gam0, peer.gam1, peer.gam3, peer.gam2], axis=-1)
+    expected = np.stack([peer.gam0, peer.gam1, peer.gam2, peer.gam3], axis=-1)
     assert_allclose(result.raw, expected, atol=1e-6 * np.abs(expected).max())
 
 
@@ -219,8 +218,8 @@ def test_multipoles_equal_a_triple_loop(rng, geometry, dimension):
     check(result.raw, catalog.scalar[[i, j, k]].prod(axis=0), result.orders)
     if dimension == 2:
         result = correlation.shear_multipoles(catalog, edges=edges, max_order=4)
-        shears = -catalog.shear[[i, j, k]] * np.exp(
-            -1j * np.array([bearing[i, j] + bearing[i, k], 2 * bearing[j, i], 2 * bearing[k, i]])
+        shears = catalog.shear[[i, k, j]] * np.exp(
+            -1j * np.array([bearing[i, j] + bearing[i, k], 2 * bearing[k, i], 2 * bearing[j, i]])
         )
         for number in range(4):
             factors = [x.conj() if n == number - 1 else x for n, x in enumerate(shears)]
@@ -237,7 +236,7 @@ def lens_gamma(second, third, side):
     q = np.array([0 * second, second, third]) - (second + third) / 3
     size2, scale = (
         np.abs(q) ** 2,
-        2 * np.pi / (3 * side**2) * np.exp(-(np.abs(q) ** 2).sum(axis=0) / 2),
+        -2 * np.pi / (3 * side**2) * np.exp(-(np.abs(q) ** 2).sum(axis=0) / 2),
     )
     lower = -8 / 3 * size2[0] * q[1] * q[2] + 8 / 9 * (q[0] ** 2 + 2 * q[1] * q[2])
     turn = (q[0] * np.conj(q[1] * q[2])) ** 2 / size2.prod(axis=0)
@@ -253,8 +252,8 @@ def test_a_gaussian_lens_has_its_analytic_natural_components_and_skewness(rng):
     angle = np.sign(v) * np.arccos((1 + u**2 - (1 + u * abs(v)) ** 2) / (2 * u))
     full = (result.ntriangles > 20_000) & (abs(v) < 0.8)
     for number, expected in enumerate(lens_gamma(r * u + 0j, r * np.exp(1j * angle), side)):
-        assert_allclose(
-            result.gamma[full, number], expected[full], atol=0.1 * np.abs(expected).max()
+        assert np.linalg.norm((result.gamma[..., number] - expected)[full]) < 0.06 * np.linalg.norm(
+            expected[full]
         )
     skewness = result.aperture_skewness([1.0])
     x, step = np.linspace(0, 12, 2000, retstep=True)
@@ -311,7 +310,7 @@ def test_opening_angles_converge_on_the_exact_sums(rng):
         (correlation.scalar_n_point, {"edges": [1.5, 9], "order": 3}),
     ]:
         exact, coarse, fine = (
-            np.nan_to_num(function(catalog, theta=x, **options).vector) for x in (0, 0.12, 0.04)
+            np.nan_to_num(function(catalog, theta=x, **options).vector) for x in (0, 0.08, 0.025)
         )
         errors = [np.linalg.norm(found - exact) / np.linalg.norm(exact) for found in (coarse, fine)]
         assert errors[1] < errors[0] / 2

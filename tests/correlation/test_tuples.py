@@ -155,7 +155,8 @@ def test_sampled_intervals_hold_the_exact_count(rng, n):
     assert all(run.converged and run.samples for run in runs)
     assert sum(run.low <= exact.count <= run.high for run in runs) >= 29
     assert sum(run.weight_low <= exact.weight <= run.weight_high for run in runs) >= 29
-    assert np.mean([run.count for run in runs]) == pytest.approx(exact.count, rel=0.005)
+    counts = np.array([run.count for run in runs])
+    assert abs(counts.mean() - exact.count) < 4 * counts.std() / np.sqrt(30)
     again = correlation.estimate_tuples(
         catalog, lower=lower, upper=upper, rtol=0.05, seed=29, threads=1
     )

@@ -118,7 +118,9 @@ def n_point(
         order: Number of points.
         patches: Number of k-means patches, for jackknife errors.
     """
-    options = run.begin(catalog) | vars(opening) | {"patches": patches, "order": order}
+    options: dict[str, Any] = (
+        run.begin(catalog) | vars(opening) | {"patches": patches, "order": order}
+    )
     points = columns.read(catalog, "scalar")
     run.finish(
         shatterkit.correlation.scalar_n_point(points, edges=bins.for_catalog(points), **options)

@@ -120,7 +120,7 @@ class CircularScalar(NamedTuple):
 
 @compiled_methods
 class CircularShear(NamedTuple):
-    """The tangential shear about the centre. Extra rows: `_spinors`' squares, w^2 and |w g|^2."""
+    """The shear along the line to the centre. Extra rows: `_spinors`' squares, w^2 and |w g|^2."""
 
     top: int
 
@@ -131,7 +131,7 @@ class CircularShear(NamedTuple):
                 blocks.values[FIELD + axis, i], blocks.values[FIELD + dimension + axis, i]
             )
             root += spinor * basis[axis].conjugate()
-        return -0.25 * root * root
+        return 0.25 * root * root
 
     def columns(self, tree: Tree, blocks: Blocks, i: int, j: int, r2: Vec) -> tuple[Vec, ...]:
         x, y, inverse2 = _heading(tree, blocks, i, j)
@@ -142,8 +142,8 @@ class CircularShear(NamedTuple):
             re += step * load(values, (FIELD + axis, j))
             im += step * load(values, (FIELD + dimension + axis, j))
         t, cross, extra = (
-            (im * im - re * re) * inverse2,
-            -2.0 * re * im * inverse2,
+            (re * re - im * im) * inverse2,
+            2.0 * re * im * inverse2,
             FIELD + 2 * dimension,
         )
         t2_re, t2_im = t * t - cross * cross, 2.0 * t * cross

@@ -74,7 +74,8 @@ def as_thresholds(
     if len(sizes) != 1 or max(each.ndim for each in given) > 3:
         raise InputError(
             "lower and upper must be n x n matrices, or numbers with order=n, for one n that is also "
-            f"the number of catalogues if there are several; they have shapes {given[0].shape} and {given[1].shape}"
+            "the number of catalogues if there are several; "
+            f"they have shapes {given[0].shape} and {given[1].shape}"
         )
     order = as_integer(sizes.pop(), "the order", 2, MAX_ORDER)
     square = [x[..., None, None] if x.ndim < 2 else _symmetric(x) for x in given]
@@ -158,4 +159,6 @@ def make_matcher(
         chosen[i, j, which.ravel(), np.arange(len(orderings))] = True
     variants = np.packbits(chosen, axis=-1, bitorder="little").view("<i8")
     narrowest = float(np.diff(lengths[first, second]).min())
-    return Matcher(*map(frozen, (n_intervals, intervals, variants, hull)), narrowest), orderings
+    return Matcher(
+        frozen(n_intervals), frozen(intervals), frozen(variants), frozen(hull), narrowest
+    ), orderings

@@ -170,7 +170,7 @@ def _bin_integrals(angle_edges: Array, parameters: Mapping[str, Any]) -> Array:
 
 
 def _to_centroid(edges: Array, angle_edges: Array) -> Array:
-    """(side 1, side 2, angles, 4): phases that turn each shear from its own line to the centroid's."""
+    """(side 1, side 2, angles, 4): phases that turn each shear's basis to the centroid."""
     sides, phi = bin_centres(edges), np.radians(angle_edges[1:] + angle_edges[:-1]) / 2
     one, two = np.broadcast_arrays(sides[:, None, None] + 0j, sides[:, None] * np.exp(1j * phi))
     centroid = (one + two) / 3
@@ -179,7 +179,7 @@ def _to_centroid(edges: Array, angle_edges: Array) -> Array:
         -2 * np.angle(one - centroid),
         2 * phi - 2 * np.angle(two - centroid),
     )
-    signs = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
+    signs = np.array([[1, 1, 1], [-1, 1, 1], [1, 1, -1], [1, -1, 1]])
     return np.asarray(np.exp(1j * np.stack(turns, axis=-1) @ signs.T))
 
 
@@ -188,7 +188,7 @@ class ThreePointAngles(_TwoSides):
     """A three-point function in bins of two sides and the angle between them.
 
     For a shear, the last axis of `zeta` holds Gamma_0 to Gamma_3 about the centroid, with corner 1
-    at the centre, and corners 2 and 3 at the ends of sides 1 and 2.
+    at the centre, and corners 3 and 2 at the ends of sides 1 and 2, as in TreeCorr.
     """
 
     angle_edges: Array

@@ -180,8 +180,8 @@ def _plan(field: Field, basis: str, top: int) -> tuple[Any, list[tuple[int, ...]
     if field == "shear":
         terms.append([(row(n - 1), row(-n - 1), BY_FIELD) for n in orders])
         terms.append([(row(n + 1), row(1 - n), BY_CONJUGATE) for n in orders])
-        terms.append([(row(1 - n) + 1, row(-n - 1), BY_FIELD) for n in orders])
         terms.append([(row(n - 1), row(n + 1) + 1, BY_FIELD) for n in orders])
+        terms.append([(row(1 - n) + 1, row(-n - 1), BY_FIELD) for n in orders])
     else:
         terms.append([(row(n), row(-n), BY_FIELD) for n in orders])
     products = [(number, *term) for number, term in enumerate(x for each in terms for x in each)]

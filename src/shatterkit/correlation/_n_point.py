@@ -52,9 +52,8 @@ def scalar_n_point(
     sample = field_sample(
         catalog, "scalar", patching, runner, largest_cell=theta * np.sqrt(bins.edges[-1]), kind=tree
     )
-    matcher, _ = make_matcher(
-        *np.multiply.outer(edges[[0, -1]], np.ones((order, order))), [0] * order, catalog
-    )
+    low, high = np.multiply.outer(edges[[0, -1]], np.ones((order, order)))
+    matcher, _ = make_matcher(low, high, [0] * order, catalog)
     walk = Walk(sample.tree, sample.blocks, matcher, [range(patching.count)] * order, runner, theta)
     tasks, rows = walk.tasks(), sample.input_rows()
     most = max((len(seeds) for seeds, _ in tasks), default=0)

@@ -4,6 +4,8 @@ For the Gaussian filter, the integral over the aperture's position is analytic (
 and Jain 2004). What is left is integrated over each bin of triangles on a fine grid.
 """
 
+import itertools
+
 import numpy as np
 
 from shatterkit._engine.memory import Array, require_memory
@@ -27,7 +29,7 @@ def skewness_kernels(
     turn = np.sign(angle - 0.5) * (least + (np.pi - least) * np.abs(2 * angle - 1))
     area = (u * 2 * (np.pi - least) / (_STEPS[1] * _STEPS[2])).ravel()
     u, turn = u.ravel(), turn.ravel()
-    for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+    for low, high in itertools.pairwise(cuts):
         r = np.sqrt(low * high)
         near, far = r * u + 0j, r * np.exp(1j * turn)
         base = np.abs(far - near)
@@ -56,7 +58,7 @@ def _filters(q: Array) -> Array:
         pair = np.conj(q[two] * q[three])
         lower = -8 / 3 * size2[one] * pair + 8 / 9 * (np.conj(q[one]) ** 2 + 2 * pair)
         filters.append((filters[0] + lower * np.conj(phase[one]) * phase[two] * phase[three]) / 3)
-    return np.asarray(np.array(filters) * np.exp(-size2.sum(axis=0) / 2) / (96 * np.pi**2))
+    return np.asarray(-np.array(filters) * np.exp(-size2.sum(axis=0) / 2) / (96 * np.pi**2))
 
 
 def combine(kernels: Array, gamma: Array) -> tuple[Array, Array, Array, Array]:

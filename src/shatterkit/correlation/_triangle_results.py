@@ -14,10 +14,9 @@ from shatterkit.correlation._skewness import combine, skewness_kernels
 from shatterkit.errors import InputError
 from shatterkit.result import grid_labels, ratio, record
 
-# The natural components, from the products of radial (0) and diagonal (1) components. The minus
-# sign makes all three shears tangential.
+# The natural components, from the products of radial (0) and diagonal (1) components.
 _SIGNS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
-_NATURAL = -((1j * _SIGNS[:, None]) ** np.indices((2, 2, 2)).reshape(3, 8).T).prod(axis=2).T
+_NATURAL = ((1j * _SIGNS[:, None]) ** np.indices((2, 2, 2)).reshape(3, 8).T).prod(axis=2).T
 
 
 @record
@@ -90,8 +89,8 @@ class ShearThreePoint(ThreePoint):
     """(..., 2, 2, 2): the mean of g_i(A) g_j(B) g_k(C), with g1 (index 0) along the side AB."""
     components_error: Array
     gamma: Array
-    """(..., 4): Gamma_0 to Gamma_3, from shears that are tangential about the centroid. Gamma_i
-    has the shear at corner i conjugated."""
+    """(..., 4): Gamma_0 to Gamma_3, with g1 along each corner's line to the centroid, as in
+    TreeCorr. Gamma_i has the shear at corner i conjugated."""
     gamma_error: Array
 
     statistics = ("gamma",)

@@ -233,7 +233,10 @@ def _sum_triangles(
 
     def make_lists(capacity: int) -> TriangleLists:
         return TriangleLists(
-            *(aligned((height, width)) for width in (WIDTH, capacity, capacity, BATCH + WIDTH)),
+            aligned((height, WIDTH)),
+            aligned((height, capacity)),
+            aligned((height, capacity)),
+            aligned((height, BATCH + WIDTH)),
             aligned((3 + field.n_values, BATCH + WIDTH)),
             aligned(BATCH + WIDTH, np.int64),
             np.empty((2, len(tree.links) + 1), np.int64),

@@ -251,7 +251,7 @@ def clustering_tuples(
         "n_d": patching.moments(data, 2 * order),
         "n_r": patching.moments(randoms, 2 * order),
     }
-    bounds = []
+    bounds: list[Any] = []
     for k in range(order + 1):
         roles = [data] * (order - k) + [randoms] * k
         searches = [
