@@ -50,7 +50,7 @@ def triangles(theta=0.0):
 
 
 @case("multipoles", "TreeCorr", 5, 15)
-def multipoles(theta=0.15):
+def multipoles(theta=0.064):
     our_catalog, their_catalog = shear_catalogs(120_000, 3)
 
     def ours(threads, theta=theta):

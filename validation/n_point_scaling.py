@@ -15,8 +15,8 @@ def smooth(points):
 
 
 # Three patches, all of whose triangles share one bin: only the truncation error is left.
-patches = smooth(np.vstack([corner + rng.random((1200, 2)) for corner in ([0, 0], [9, 0], [2, 7])]))
-thetas = np.array([0.004, 0.006, 0.009, 0.014, 0.02])
+patches = smooth(np.vstack([corner + rng.random((1500, 2)) for corner in ([0, 0], [9, 0], [2, 7])]))
+thetas = np.array([0.003, 0.004, 0.006, 0.009, 0.014])
 for name, function in (
     ("2-point", correlation.shear_shear),
     ("3-point", correlation.scalar_three_point),
@@ -52,13 +52,13 @@ by_size.set(xlabel="N", ylabel="seconds")
 
 points, orders = Catalog(inputs.clustered_box(20_000, 420), box=420), [2, 3, 4, 5]
 correlation.estimate_tuples(points, upper=30, order=3)
-for name, function in (
-    ("exact", correlation.count_tuples),
-    ("sampled to 1%", correlation.estimate_tuples),
+for name, function, extra in (
+    ("exact", correlation.count_tuples, {}),
+    ("sampled to 10%", correlation.estimate_tuples, {"rtol": 0.1, "seed": 1}),
 ):
     by_order.semilogy(
         orders,
-        [seconds(function, points, lower=8, upper=40, order=n) for n in orders],
+        [seconds(function, points, lower=8, upper=25, order=n, **extra) for n in orders],
         "o-",
         label=name,
     )

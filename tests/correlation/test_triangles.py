@@ -245,7 +245,7 @@ def lens_gamma(second, third, side):
 
 def test_a_gaussian_lens_has_its_analytic_natural_components_and_skewness(rng):
     side, edges = 13.0, np.linspace(0.05, 6.05, 31)
-    catalog = gaussian_lens(rng, 42, side)
+    catalog = gaussian_lens(rng, 50, side)
     shapes = {"u_edges": np.linspace(0, 1, 11), "v_edges": np.linspace(-1, 1, 21)}
     result = correlation.shear_three_point(catalog, edges=edges, **shapes)
     r, u, v = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in (edges, *shapes.values())), indexing="ij")

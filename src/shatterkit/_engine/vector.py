@@ -447,6 +447,53 @@ def compress(_: Any, mask: Any, value: Any) -> Any:
     return value(mask, value), emit
 
 
+@intrinsic
+def transposed(_: Any, vectors: Any) -> Any:
+    """WIDTH vectors with lanes and items exchanged: item i of the result holds every lane i."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, args[0])
+        for step in (1, 2, 4):
+            low = [n + WIDTH - step if n & step else n for n in range(WIDTH)]
+            picks = [
+                ir.Constant(ir.VectorType(_I32, WIDTH), x) for x in (low, [n + step for n in low])
+            ]
+            rows = [
+                builder.shuffle_vector(rows[n & ~step], rows[n | step], picks[bool(n & step)])
+                for n in range(WIDTH)
+            ]
+        return context.make_tuple(builder, vectors, rows)
+
+    return vectors(vectors), emit
+
+
+@intrinsic
+def add_run(_: Any, array: Any, index: Any, factor: Any, values: Any) -> Any:
+    """Add `factor` times a short tuple of numbers to consecutive elements, as one narrow vector."""
+    kind = VectorType(array.dtype, len(values))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        run = ir.Constant(context.get_value_type(kind), None)
+        for number, item in enumerate(cgutils.unpack_tuple(builder, args[3])):
+            run = builder.insert_element(
+                run, context.cast(builder, item, values[number], array.dtype), _I32(number)
+            )
+        address, align = (
+            _address(context, builder, signature, args, run.type),
+            array.dtype.bitwidth // 8,
+        )
+        run = builder.fmul(
+            run, _convert(context, builder, args[2], factor, kind), flags=("contract",)
+        )
+        builder.store(
+            builder.fadd(builder.load(address, align=align), run, flags=("contract",)),
+            address,
+            align=align,
+        )
+
+    return types.none(array, index, factor, values), emit
+
+
 # Tuples of vectors: several sums that are carried together. Their length is fixed when compiled.
 
 

@@ -11,27 +11,31 @@ from shatterkit._engine.cells import Blocks
 from shatterkit._engine.compiler import compiled_methods, inline
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, offset
-from shatterkit._engine.vector import Vec, load, read, splat, sqrt, store, total
+from shatterkit._engine.vector import Vec, load, read, replaced, splat, sqrt, store, total
 from shatterkit.correlation._pair_values import FIELD, NUMBER, WEIGHT
-from shatterkit.correlation._spinors import tangent_basis
 
 # Columns of a segment. Rows after the field's own in `Blocks.values` hold sums of squares.
 COUNT, W, W2, X, Y, F, F2 = range(7)
 Z = F_IMAG = 7
 SQUARE, SQUARE_IMAG = 8, 9
 
+# Columns of a centre: its position, and the axes from which its angles are measured.
+PLACE, X_AXIS, Y_AXIS = range(3)
+
 # Factors from the centre, and self terms.
 BY_WEIGHT, BY_FIELD, BY_CONJUGATE = range(3)
 N_SELF_TERMS = 5
 
+SWEEP = 3
+
 
 @inline
-def _heading(tree: Tree, blocks: Blocks, i: int, j: int) -> tuple[Vec, Vec, Vec]:
-    """The cosine and sine of the direction from centre `i`, and 1 / the tangent step squared."""
-    basis, x, y = tangent_basis(blocks.coords, i), splat(-0.0), splat(-0.0)
+def _heading(tree: Tree, blocks: Blocks, centre: Array, j: int) -> tuple[Vec, Vec, Vec]:
+    """The cosine and sine of the direction from the centre, and 1 / the tangent step squared."""
+    x = y = splat(-0.0)
     for axis in range(len(tree.axes)):
-        step = offset(tree, blocks.coords, i, blocks.coords, j, axis, tree.periodic)
-        x, y = x + step * basis[axis].real, y - step * basis[axis].imag
+        step = offset(tree, centre, PLACE, blocks.coords, j, axis, tree.periodic)
+        x, y = x + step * read(centre, (axis, X_AXIS)), y + step * read(centre, (axis, Y_AXIS))
     inverse = 1.0 / sqrt(x * x + y * y)
     return x * inverse, y * inverse, inverse * inverse
 
@@ -67,23 +71,50 @@ def _circular_sums(
     for j in range(0, length, WIDTH):
         store(powers, (0, j), splat(1.0))
         store(powers, (1, j), splat(0.0))
-    for m in range(top + 1):
-        w_cos = w_sin = re_cos = re_sin = im_cos = im_sin = splat(0.0)
+    zero = splat(0.0)
+    nothing = zero, zero, zero, zero, zero, zero
+    for m in range(0, top + 1, SWEEP):  # several orders at once, to load each neighbour less often
+        first = second = third = nothing
         for j in range(0, length, WIDTH):
-            cos, sin = load(powers, (0, j)), load(powers, (1, j))
-            weight, real = load(segment, (W, j)), load(segment, (F, j))
-            w_cos, w_sin = w_cos + weight * cos, w_sin + weight * sin
-            re_cos, re_sin = re_cos + real * cos, re_sin + real * sin
-            if complex_field:
-                imaginary = load(segment, (F_IMAG, j))
-                im_cos, im_sin = im_cos + imaginary * cos, im_sin + imaginary * sin
-            x, y = load(segment, (X, j)), load(segment, (Y, j))
-            store(powers, (0, j), cos * x - sin * y)
-            store(powers, (1, j), cos * y + sin * x)
-        a, b, c, d = total(re_cos), total(re_sin), total(im_cos), total(im_sin)
-        _put(rows, 3 * m, number, total(w_cos), total(w_sin))
-        _put(rows, 3 * m + 1, number, a - d, c + b)
-        _put(rows, 3 * m + 2, number, a + d, c - b)
+            turn, phase = (
+                (load(segment, (X, j)), load(segment, (Y, j))),
+                (load(powers, (0, j)), load(powers, (1, j))),
+            )
+            values = (
+                load(segment, (W, j)),
+                load(segment, (F, j)),
+                load(segment, (F_IMAG, j)) if complex_field else zero,
+            )
+            first, phase = _add_order(first, values, phase, turn, complex_field)
+            second, phase = _add_order(second, values, phase, turn, complex_field)
+            third, phase = _add_order(third, values, phase, turn, complex_field)
+            store(powers, (0, j), phase[0])
+            store(powers, (1, j), phase[1])
+        _put_order(rows, m, number, first)
+        _put_order(rows, m + 1, number, second)
+        _put_order(rows, m + 2, number, third)
+
+
+@inline
+def _add_order(
+    sums: tuple[Vec, ...],
+    values: tuple[Vec, ...],
+    phase: tuple[Vec, Vec],
+    turn: tuple[Vec, Vec],
+    complex_field: bool,
+) -> tuple[tuple[Vec, ...], tuple[Vec, Vec]]:
+    """Add each value times the cosine and the sine, and advance the phase by one order."""
+    for k in range(6):
+        if k < 4 or complex_field:
+            sums = replaced(sums, k, sums[k] + values[k // 2] * phase[k % 2])
+    return sums, (phase[0] * turn[0] - phase[1] * turn[1], phase[0] * turn[1] + phase[1] * turn[0])
+
+
+@inline
+def _put_order(rows: Array, m: int, number: int, sums: tuple[Vec, ...]) -> None:
+    _put(rows, 3 * m, number, total(sums[0]), total(sums[1]))
+    _put(rows, 3 * m + 1, number, total(sums[2] - sums[5]), total(sums[4] + sums[3]))
+    _put(rows, 3 * m + 2, number, total(sums[2] + sums[5]), total(sums[4] - sums[3]))
 
 
 @inline
@@ -104,11 +135,13 @@ class CircularScalar(NamedTuple):
 
     top: int
 
-    def centre_field(self, tree: Tree, blocks: Blocks, i: int) -> complex:
+    def centre_field(self, tree: Tree, blocks: Blocks, i: int, centre: Array) -> complex:
         return complex(blocks.values[FIELD, i], 0.0)
 
-    def columns(self, tree: Tree, blocks: Blocks, i: int, j: int, r2: Vec) -> tuple[Vec, ...]:
-        x, y, _ = _heading(tree, blocks, i, j)
+    def columns(
+        self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
+    ) -> tuple[Vec, ...]:
+        x, y, _ = _heading(tree, blocks, centre, j)
         return _scalar_columns(blocks, j, x, y)
 
     def expand(
@@ -124,21 +157,23 @@ class CircularShear(NamedTuple):
 
     top: int
 
-    def centre_field(self, tree: Tree, blocks: Blocks, i: int) -> complex:
-        basis, root, dimension = tangent_basis(blocks.coords, i), 0j, len(tree.axes)
+    def centre_field(self, tree: Tree, blocks: Blocks, i: int, centre: Array) -> complex:
+        root, dimension = 0j, len(tree.axes)
         for axis in range(dimension):
             spinor = complex(
                 blocks.values[FIELD + axis, i], blocks.values[FIELD + dimension + axis, i]
             )
-            root += spinor * basis[axis].conjugate()
+            root += spinor * complex(centre[axis, X_AXIS], centre[axis, Y_AXIS])
         return 0.25 * root * root
 
-    def columns(self, tree: Tree, blocks: Blocks, i: int, j: int, r2: Vec) -> tuple[Vec, ...]:
-        x, y, inverse2 = _heading(tree, blocks, i, j)
+    def columns(
+        self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
+    ) -> tuple[Vec, ...]:
+        x, y, inverse2 = _heading(tree, blocks, centre, j)
         values, dimension = blocks.values, len(tree.axes)
         re = im = splat(-0.0)
         for axis in range(dimension):
-            step = offset(tree, blocks.coords, i, blocks.coords, j, axis, tree.periodic)
+            step = offset(tree, centre, PLACE, blocks.coords, j, axis, tree.periodic)
             re += step * load(values, (FIELD + axis, j))
             im += step * load(values, (FIELD + dimension + axis, j))
         t, cross, extra = (
@@ -180,15 +215,17 @@ class SphericalScalar(NamedTuple):
     top: int
     recurrence: Array  # (l, m, 2): the factors of the two harmonics before; at l = m, the first
 
-    def centre_field(self, tree: Tree, blocks: Blocks, i: int) -> complex:
+    def centre_field(self, tree: Tree, blocks: Blocks, i: int, centre: Array) -> complex:
         return complex(blocks.values[FIELD, i], 0.0)
 
-    def columns(self, tree: Tree, blocks: Blocks, i: int, j: int, r2: Vec) -> tuple[Vec, ...]:
-        inverse, here = 1.0 / sqrt(r2), blocks.coords
-        x = offset(tree, here, i, here, j, 0, tree.periodic) * inverse
-        y = offset(tree, here, i, here, j, 1, tree.periodic) * inverse
+    def columns(
+        self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
+    ) -> tuple[Vec, ...]:
+        inverse, there = 1.0 / sqrt(r2), blocks.coords
+        x = offset(tree, centre, PLACE, there, j, 0, tree.periodic) * inverse
+        y = offset(tree, centre, PLACE, there, j, 1, tree.periodic) * inverse
         return _scalar_columns(blocks, j, x, y) + (
-            offset(tree, here, i, here, j, 2, tree.periodic) * inverse,
+            offset(tree, centre, PLACE, there, j, 2, tree.periodic) * inverse,
         )
 
     def expand(

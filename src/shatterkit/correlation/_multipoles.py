@@ -19,7 +19,7 @@ from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._clustering import data_and_randoms
 from shatterkit.correlation._harmonics import BY_CONJUGATE, BY_FIELD, BY_WEIGHT
 from shatterkit.correlation._multipole_results import ThreePointMultipoles, noise_of_multipoles
-from shatterkit.correlation._multipole_rule import MultipoleLists, MultipoleRule
+from shatterkit.correlation._multipole_rule import N_LIMITS, MultipoleLists, MultipoleRule
 from shatterkit.correlation._patches import Patches, Patching, Tally
 from shatterkit.correlation._resampling import pack
 from shatterkit.correlation._samples import (
@@ -51,8 +51,8 @@ def shear_multipoles(
         catalog: A catalogue with a shear, in a plane or on the sphere.
         edges: Bins of each of the two sides that meet at the triangle's centre.
         max_order: Multipoles run from -max_order to max_order.
-        theta: The opening angle for the two outer corners; the centre is always a point. 0 is
-            exact. Order n needs `theta` well below 1 / n.
+        theta: The opening angle at both ends of the two sides. 0 is exact; order n needs `theta`
+            of about 1 / n or less.
         patches: As for `pair_counts`. A triangle belongs to the patch of its centre.
         threads: As for `pair_counts`.
         progress: As for `pair_counts`.
@@ -188,7 +188,7 @@ def _plan(field: Field, basis: str, top: int) -> tuple[Any, list[tuple[int, ...]
     circular = (
         harmonics.CircularShear(top + 1) if field == "shear" else harmonics.CircularScalar(top)
     )
-    return circular, products, [each[0][2] for each in terms], 6 * (top + 2)
+    return circular, products, [each[0][2] for each in terms], 6 * (top + 1 + harmonics.SWEEP)
 
 
 def _recurrence(top: int) -> Array:
@@ -234,9 +234,11 @@ def _sum_multipoles(
             aligned((4, capacity)),
             aligned((n_rows, 2, padded(n_bins))),
             np.zeros(n_bins),
-            np.zeros(harmonics.N_SELF_TERMS, complex),
+            np.zeros((n_bins, harmonics.N_SELF_TERMS), complex),
             np.zeros(3, complex),
             np.empty(len(sample.tree.links) + 1, np.int64),
+            np.zeros((catalog.dimension, 3)),
+            np.zeros(N_LIMITS, np.int64),
         )
 
     lists = GrowingLists(runner, make_lists, 8 * _COLUMNS * n_bins)
@@ -249,7 +251,17 @@ def _sum_multipoles(
             )
             own = np.zeros((n_bins, len(self_factors)), complex)
             rule = MultipoleRule(
-                sample.blocks, bins, expansion, *tables, theta, space, needed, triangles, sums, own
+                sample.blocks,
+                bins,
+                expansion,
+                *tables,
+                theta,
+                catalog.geometry == "sky",
+                space,
+                needed,
+                triangles,
+                sums,
+                own,
             )
             walk_tuples(rule, sample.tree, np.array([task[0]]), np.zeros(1, np.bool_), halt)
             own, diagonal = np.repeat(own, top + 1, axis=1), np.arange(n_bins)

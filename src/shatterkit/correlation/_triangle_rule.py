@@ -26,9 +26,11 @@ from shatterkit._engine.vector import (
     minimum,
     poll,
     read,
+    replaced,
     splat,
     sqrt,
     store,
+    transposed,
     where,
 )
 from shatterkit._engine.walk_tuples import ENUMERATE, EXCLUDE, list_blocks
@@ -60,7 +62,8 @@ class TriangleLists(NamedTuple):
     near: Array
     far: Array
     batch: Array  # the near corners that make a triangle with this apex and far corner
-    buffer: Array  # their three coordinates on the grid, then their values
+    buffer: Array  # their three coordinates on the grid
+    values: Array
     tickets: Array
     blocks: Array  # (2, nodes + 1)
 
@@ -76,7 +79,7 @@ class TriangleRule(NamedTuple):
     theta: float
     lists: TriangleLists
     needed: Array
-    sums: Array  # (seeds, bins x values)
+    sums: Array  # (seeds, bins x values padded to whole vectors)
 
     def judge_tuple(self, tree: Tree, nodes: Array) -> int:
         near2, far2 = node_range(tree, nodes[APEX], tree, nodes[NEAR])
@@ -214,6 +217,19 @@ def _length(side2: Vec, on_sphere: bool) -> Vec:
 
 
 @inline
+def _store_by_triangle(values: tuple[Vec, ...], out: Array, first: int) -> None:
+    """Lay each triangle's values side by side, so that whole vectors can be added to its bin."""
+    stride, zero = -(-len(values) // WIDTH) * WIDTH, splat(0.0)
+    for start in range(0, stride, WIDTH):
+        square = zero, zero, zero, zero, zero, zero, zero, zero
+        for row in range(min(WIDTH, len(values) - start)):
+            square = replaced(square, row, values[start + row])
+        square = transposed(square)
+        for row in range(WIDTH):
+            store(out, (first + row) * stride + start, square[row])
+
+
+@inline
 def _bin_batch(rule: Any, tree: Tree, k: int, filled: int, sums: Array) -> None:
     grid, lists, dimension = rule.grid, rule.lists, len(tree.axes)
     buffer, far2 = lists.buffer, splat(read(lists.far, (dimension + DISTANCE2, k)))
@@ -239,8 +255,7 @@ def _bin_batch(rule: Any, tree: Tree, k: int, filled: int, sums: Array) -> None:
         values = rule.field.triangle_values(tree, at, swapped)
         for axis in range(3):
             store(buffer, (axis, j), keys[axis])
-        for value in range(len(values)):
-            store(buffer, (3 + value, j), values[value])
+        _store_by_triangle(values, lists.values, j)
         real &= (
             grid.first.covers(keys[0]) & grid.second.covers(keys[1]) & grid.third.covers(keys[2])
         )
@@ -258,6 +273,7 @@ def _bin_batch(rule: Any, tree: Tree, k: int, filled: int, sums: Array) -> None:
         cell = cell * grid.third.n_bins() + grid.third.bin_of(
             cells_of_three & mask, buffer, 2, place
         )
-        for value in range(len(values)):
-            here = cell * len(values) + value
-            store(sums, here, read(sums, here) + read(buffer, (3 + value, place)))
+        stride = -(-len(values) // WIDTH) * WIDTH
+        for value in range(0, stride, WIDTH):
+            here = cell * stride + value
+            store(sums, here, load(sums, here) + load(lists.values, place * stride + value))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_edges
 from shatterkit._engine.bins import make_bins
 from shatterkit._engine.build import TreeKind
-from shatterkit._engine.memory import WIDTH, Array, aligned, require_memory
+from shatterkit._engine.memory import WIDTH, Array, aligned, padded, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.walk_tuples import walk_tuples
 from shatterkit.catalog import Catalog, Points, as_catalog, describe_space
@@ -225,7 +225,7 @@ def _sum_triangles(
     rows = sample.input_rows()
     follows, height = np.zeros(3, np.bool_), tree.dimension + VALUE + len(blocks.values)
     tasks = seeds_by_task(tree, [range(tree.n_roots)] * 3, follows, grid.reach2)
-    size = sum(tally.total.size for tally in tallies)
+    size = tallies[0].count.size * padded(field.n_values)
     most = max((len(seeds) for seeds, _ in tasks), default=0)
     require_memory(
         8.0 * size * most * 20 * runner.threads, "the threads' histograms", "use fewer bins"
@@ -237,7 +237,8 @@ def _sum_triangles(
             aligned((height, capacity)),
             aligned((height, capacity)),
             aligned((height, BATCH + WIDTH)),
-            aligned((3 + field.n_values, BATCH + WIDTH)),
+            aligned((3, BATCH + WIDTH)),
+            aligned((BATCH + WIDTH) * padded(field.n_values)),
             aligned(BATCH + WIDTH, np.int64),
             np.empty((2, len(tree.links) + 1), np.int64),
         )
@@ -246,7 +247,7 @@ def _sum_triangles(
 
     def work(task: tuple[Array, Array]) -> Array:
         def attempt(space: TriangleLists, needed: Array, halt: Array) -> Array:
-            sums = np.zeros((len(task[0]), size))
+            sums = aligned((len(task[0]), size))
             rule = TriangleRule(blocks, rows, grid, field, theta, space, needed, sums)
             walk_tuples(rule, tree, task[0], follows, halt)
             return sums
@@ -255,7 +256,9 @@ def _sum_triangles(
 
     def merge(task: tuple[Array, Array], sums: Array) -> None:
         for owners, part in zip(task[1].tolist(), sums, strict=True):
-            shares = np.split(part.reshape(*_shape(grid), -1), len(tallies), axis=-1)
+            shares = np.split(
+                part.reshape(*_shape(grid), -1)[..., : field.n_values], len(tallies), axis=-1
+            )
             for tally, share in zip(tallies, shares, strict=True):
                 tally.add(owners, share)
 
