@@ -3,7 +3,7 @@
 import brute
 import numpy as np
 
-from shatterkit import correlation, mocks
+from shatterkit import correlation, fourier, mocks
 
 
 def two_point():
@@ -43,4 +43,15 @@ def higher_order():
     ]
 
 
-FAMILIES = [two_point, higher_order]
+def spectra():
+    field = fourier.density_field(mocks.thomas(999, box=9, clusters=9, width=1, seed=0), nmesh=12)
+    wedges = fourier.power_spectrum(field, mu_edges=[0, 0.5, 1])
+    return [
+        fourier.power_spectrum(field),
+        wedges,
+        fourier.power_multipoles(field),
+        fourier.bispectrum(field),
+    ]
+
+
+FAMILIES = [two_point, higher_order, spectra]

@@ -7,14 +7,7 @@ from shatterkit import Catalog, correlation
 
 CASES = {
     "clustered": (30_000, {"lower": 10, "upper": 60}, 0.05),
-    "rare": (
-        30_000,
-        {
-            "lower": [[0, 1, 60], [0, 0, 60], [0, 0, 0]],
-            "upper": [[0, 6, 70], [0, 0, 70], [0, 0, 0]],
-        },
-        0.2,
-    ),
+    "rare": (30_000, {"lower": 1, "upper": 1.5}, 0.2),
 }
 figure, axes = panels(1, 2)
 for panel, (name, (n, matcher, rtol)) in zip(axes, CASES.items(), strict=True):

@@ -6,26 +6,32 @@ from typing import TYPE_CHECKING, Any
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:
-    from shatterkit import correlation, errors, mocks
+    from shatterkit import correlation, errors, fourier, mocks
     from shatterkit.catalog import Catalog
     from shatterkit.io.catalogs import read_catalog
     from shatterkit.io.results import load
+    from shatterkit.io.snapshots import Snapshot, read_snapshot
     from shatterkit.result import Result
 
 __all__ = [
     "Catalog",
     "Result",
+    "Snapshot",
     "__version__",
     "correlation",
     "errors",
+    "fourier",
     "load",
     "mocks",
     "read_catalog",
+    "read_snapshot",
 ]
 
 _HOMES = {
     "Catalog": "catalog",
     "Result": "result",
+    "Snapshot": "io.snapshots",
+    "read_snapshot": "io.snapshots",
     "load": "io.results",
     "read_catalog": "io.catalogs",
 }

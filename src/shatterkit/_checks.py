@@ -22,7 +22,8 @@ def as_numbers(values: Any, name: str, *, complex_ok: bool = False, copy: bool =
         if raw.dtype.kind in "cSUMmV" and not (complex_ok and raw.dtype.kind == "c"):
             raise TypeError(f"they have type {raw.dtype}")
         dtype = np.complex128 if raw.dtype.kind == "c" else np.float64
-        clean = np.array(raw, dtype, order="C", copy=True if copy or mask is not None else None)
+        with np.errstate(invalid="ignore"):  # a signalling NaN is reported like any other
+            clean = np.array(raw, dtype, order="C", copy=True if copy or mask is not None else None)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():

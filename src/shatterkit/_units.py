@@ -40,7 +40,12 @@ def unit_of(values: Any) -> str | None:
         return unit_of(values[0])
     unit = getattr(values, "unit", None)
     name = "" if unit is None else str(unit)
-    return {"": None, "Mpc / littleh": COMOVING}.get(name, name)
+    return name.replace(" / littleh", "/h").replace("littleh / ", "h/") or None
+
+
+def inverse_unit(length: str | None) -> str | None:
+    """The unit of wavenumbers."""
+    return length and (f"h/{length[:-2]}" if length.endswith("/h") else f"1/{length}")
 
 
 def in_unit(values: Any, unit: str | None, name: str) -> Array:
@@ -74,10 +79,14 @@ def is_angle(unit: str) -> bool:
 def _parse(unit: str) -> Any:
     from astropy import units
 
-    if unit == COMOVING:
+    if unit.endswith("/h") or unit.startswith("h/"):  # little h, which astropy would take for hours
         from astropy.cosmology.units import littleh
 
-        return units.Mpc / littleh
+        return (
+            units.Unit(unit[:-2]) / littleh
+            if unit.endswith("/h")
+            else littleh / units.Unit(unit[2:])
+        )
     spellings = {"degree": "deg", "degrees": "deg", "deg": "deg", "radians": "rad", "rad": "rad"}
     return units.Unit(spellings.get(unit.lower(), unit))
 

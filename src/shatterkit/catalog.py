@@ -36,6 +36,7 @@ class Catalog:
         shear: Complex g1 + i g2, with g1 along the first axis. It needs two dimensions.
         box: The period of space: one number, or one per axis (infinite for an open axis).
             Positions are wrapped into [0, box).
+        velocities: (N, D), for redshift space and simulations.
         patch: A whole-number label for each point, for jackknife and bootstrap errors.
         convention: That of the given shear: "treecorr" (x West, y North), "east" (x East),
             "healpix" (Q + iU) or "iau" (Q + iU).
@@ -50,6 +51,7 @@ class Catalog:
         scalar: ArrayLike | None = None,
         shear: ArrayLike | None = None,
         box: ArrayLike | None = None,
+        velocities: ArrayLike | None = None,
         patch: ArrayLike | None = None,
         convention: Convention = "treecorr",
         drop_invalid: bool = False,
@@ -65,7 +67,13 @@ class Catalog:
         self._box = None if box is None else as_box(box, points.shape[1], self._unit)
         self._on_sphere = False
         given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
-        self._adopt({"positions": points}, given, convention, drop_invalid)
+        vectors = {"positions": points}
+        if velocities is not None:
+            speeds = in_unit(velocities, "km / s", "velocities")
+            vectors["velocities"] = speeds[:, None] if speeds.ndim == 1 else speeds
+            if vectors["velocities"].shape != points.shape:
+                raise InputError(f"velocities must have shape {points.shape}, not {speeds.shape}")
+        self._adopt(vectors, given, convention, drop_invalid)
         points = self._columns["positions"]
         if self._box is not None:
             wrap(points, self._box)
@@ -192,6 +200,11 @@ class Catalog:
         return self._column("shear")
 
     @property
+    def velocities(self) -> Array | None:
+        """(N, D) velocities."""
+        return self._column("velocities")
+
+    @property
     def patch(self) -> Array | None:
         """The patch labels."""
         return self._column("patch")
@@ -285,6 +298,14 @@ def as_box(box: ArrayLike, dimension: int, unit: str | None) -> Array:
     return frozen(np.broadcast_to(period, dimension).copy())
 
 
+def finite_box(box: ArrayLike, dimension: int = 3) -> Array:
+    """One side per axis; a single number is a cube."""
+    sides = as_box(box, dimension if np.ndim(box) == 0 else np.size(box), None)
+    if not np.isfinite(sides).all():
+        raise InputError(f"the box must be finite along every axis, not {sides}")
+    return sides
+
+
 def wrap(points: Array, box: Array) -> None:
     """Bring (N, D) points into [0, box), in place."""
     if points.size == 0 or (points.min() >= 0 and points.max() < box.min()):
@@ -328,6 +349,14 @@ def joined(catalogs: Sequence[Catalog], weights: Array | None = None) -> Catalog
         own = np.concatenate([each.weights for each in catalogs])
         columns["weights"] = own if weights is None else weights
     return catalogs[0]._with(columns)
+
+
+def moved(catalog: Catalog, positions: Array) -> Catalog:
+    """The same points at new, finite positions, which it takes over."""
+    if catalog.box is not None:
+        wrap(positions, catalog.box)
+    kept = {name: x for name, x in catalog._columns.items() if name not in ("ra", "dec")}
+    return catalog._with(kept | {"positions": positions})
 
 
 def projected(catalog: Catalog, sight: Array) -> Catalog:

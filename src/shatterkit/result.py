@@ -56,6 +56,10 @@ class Result:
         """A tabulated field with one row of the table along its first axis."""
         return values.reshape(-1)
 
+    def _column_suffixes(self) -> list[str]:
+        """Names for the parts of a field with several values in a row; by default 0, 1, ..."""
+        return []
+
     def to_table(self) -> "Table":
         """An astropy table with one row per bin or point, and the parameters as its metadata."""
         from astropy.table import Table
@@ -63,7 +67,9 @@ class Result:
         columns = self._labels()
         for name in self._tabulated:
             if getattr(self, name) is not None:
-                columns |= split_columns(name, self._rows(np.asarray(getattr(self, name))))
+                columns |= split_columns(
+                    name, self._rows(np.asarray(getattr(self, name))), self._column_suffixes()
+                )
         table = Table(columns, meta={"shatterkit": self.version, **self.parameters})
         for name, unit in self._units().items():
             if name in columns and unit:
@@ -93,11 +99,14 @@ class Result:
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 
 
-def split_columns(name: str, rows: Array) -> dict[str, Array]:
+def split_columns(name: str, rows: Array, suffixes: Sequence[str] = ()) -> dict[str, Array]:
     """Real one-dimensional columns, which every file format can hold."""
     if rows.ndim > 1:
         flat = rows.reshape(len(rows), int(np.prod(rows.shape[1:])))
-        parts = (split_columns(f"{name}_{number}", part) for number, part in enumerate(flat.T))
+        parts = (
+            split_columns(f"{name}_{suffixes[number] if suffixes else number}", part)
+            for number, part in enumerate(flat.T)
+        )
         return {key: column for part in parts for key, column in part.items()}
     if rows.dtype.kind == "c":
         return {f"{name}_real": rows.real, f"{name}_imag": rows.imag}

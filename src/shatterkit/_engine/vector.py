@@ -175,10 +175,14 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any
     return builder.bitcast(pointer, pointee.as_pointer())
 
 
+def _alignment(array: Any) -> int:
+    return int(getattr(array.dtype, "underlying_float", array.dtype).bitwidth // 8)
+
+
 def _read(kind: Any, context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = signature.args[0]
     address = _address(context, builder, signature, args, context.get_value_type(kind))
-    value = builder.load(address, align=array.dtype.bitwidth // 8)
+    value = builder.load(address, align=_alignment(array))
     if not array.mutable:  # no store can change it, so it may stay in a register across a loop
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
@@ -206,7 +210,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         item = _convert(context, builder, args[2], value, array.dtype)
         address = _address(context, builder, signature, args, item.type)
-        builder.store(item, address, align=array.dtype.bitwidth // 8)
+        builder.store(item, address, align=_alignment(array))
 
     return types.none(array, index, value), emit
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from shatterkit._files import FIGURE_SUFFIXES, RESULT_SUFFIXES, check_output
+from shatterkit._files import FIGURE_SUFFIXES, RESULT_SUFFIXES, check_output, plain
 from shatterkit.errors import InputError
 
 _ROWS_SHOWN = 60
@@ -83,6 +83,8 @@ class Columns:
         cosmology: Astropy cosmology for redshifts; Planck18 by default.
         convention: Sign convention of the file's shears.
         table: FITS HDU, or HDF5 group or dataset.
+        types: Particle types of a snapshot, as in 0,1; by default all.
+        length_unit: Unit of a snapshot's positions, as in kpc/h.
         drop_invalid: Leave out rows with NaN, infinite or masked values.
     """
 
@@ -101,7 +103,33 @@ class Columns:
     cosmology: str | None = None
     convention: Literal["treecorr", "east", "healpix", "iau"] = "treecorr"
     table: str | None = None
+    types: str | None = None
+    length_unit: str | None = None
     drop_invalid: bool = False
+
+    def _for_file(self, file: str) -> tuple[Path, dict[str, Any]]:
+        path, options = split_file(file)
+        unknown = options.keys() - (dataclasses.asdict(self).keys() - {"drop_invalid"})
+        if unknown:
+            raise InputError(f"{file}: {min(unknown)} cannot be set for one file")
+        return path, dataclasses.asdict(self) | options
+
+    def snapshot(self, file: str) -> tuple[Any, Any]:
+        """The snapshot in a file and the types wanted from it, or None if it holds a table."""
+        from shatterkit.io.snapshots import is_snapshot, read_snapshot
+
+        path, chosen = self._for_file(file)
+        if chosen["table"] is not None or not is_snapshot(path):
+            return None, None
+        if chosen["types"] is not None and not re.fullmatch(r"\d+(,\d+)*", chosen["types"]):
+            raise InputError(
+                f"--types must be whole numbers separated by commas, not {chosen['types']!r}"
+            )
+        snapshot = read_snapshot(path, length_unit=chosen["length_unit"])
+        logging.getLogger("shatterkit").info(
+            "%s: particles by type %s", plain(path), snapshot.counts
+        )
+        return snapshot, chosen["types"] and [int(each) for each in chosen["types"].split(",")]
 
     def read(self, file: str | None, field: str = "count") -> Any:
         """The catalogue in a file, with the one field that the statistic needs."""
@@ -109,11 +137,15 @@ class Columns:
 
         if file is None:
             return None
-        path, options = split_file(file)
-        unknown = options.keys() - dataclasses.asdict(self).keys()
-        if unknown or "drop_invalid" in options:
-            raise InputError(f"{file}: {min(unknown or options)} cannot be set for one file")
-        chosen: dict[str, Any] = dataclasses.asdict(self) | options
+        (path, chosen), (snapshot, types) = self._for_file(file), self.snapshot(file)
+        if snapshot is not None:
+            whole = snapshot.catalog(types)
+            return (
+                whole
+                if chosen["weights"] != "none"
+                else type(whole)(whole.positions, box=whole.box)
+            )
+        del chosen["types"], chosen["length_unit"]
         for role, needed in (("scalar", "scalar"), ("g1", "shear"), ("g2", "shear")):
             chosen[role] = (chosen[role] or True) if needed in field else False
         for role in ("redshift", "distance", "patch"):

@@ -41,8 +41,8 @@ def save(result: Result, path: PathLike) -> None:
 
 def _describe(result: Result, name: str, value: Any, arrays: dict[str, Array]) -> dict[str, Any]:
     if isinstance(value, np.ndarray) and name in result._tabulated:
-        rows = result._rows(value).shape
-        return {"columns": name, "dtype": value.dtype.name, "shape": value.shape, "rows": rows}
+        columns = list(split_columns(name, result._rows(value), result._column_suffixes()))
+        return {"columns": columns, "dtype": value.dtype.name, "shape": value.shape}
     if isinstance(value, np.ndarray):
         # Flat and real, which all three formats can hold.
         arrays[name] = np.ravel(value).view(value.real.dtype)
@@ -62,8 +62,7 @@ def _restore(entry: Mapping[str, Any], columns: Any, arrays: Mapping[str, Array]
     if "array" in entry:
         flat = np.array(arrays[entry["array"]], real)
     else:
-        names = split_columns(entry["columns"], np.zeros((0, *entry["rows"][1:]), dtype))
-        flat = np.array([columns[name] for name in names], real).T.ravel()
+        flat = np.array([columns[name] for name in entry["columns"]], real).T.ravel()
     return flat.view(dtype).reshape(entry["shape"])
 
 

@@ -1,20 +1,10 @@
 """Point processes whose statistics are known exactly."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_generator, as_integer, as_number
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit.catalog import Catalog, as_box
-from shatterkit.errors import InputError
-
-
-def finite_box(box: ArrayLike, dimension: int = 3) -> Array:
-    """One side per axis; a single number is a cube."""
-    sides = as_box(box, dimension if np.ndim(box) == 0 else np.size(box), None)
-    if not np.isfinite(sides).all():
-        raise InputError(f"the box must be finite along every axis, not {sides}")
-    return sides
+from shatterkit._engine.memory import require_memory
+from shatterkit.catalog import Catalog, finite_box
 
 
 def as_count(n: int) -> int:

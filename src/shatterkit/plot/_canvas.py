@@ -39,6 +39,8 @@ def with_unit(symbol: str, unit: str | None) -> str:
     """An axis label. A unit may come from a user's file, so it is never read as mathematics."""
     if unit == "Mpc/h":
         return rf"{symbol} [$h^{{-1}}$ Mpc]"
+    if unit == "h/Mpc":
+        return rf"{symbol} [$h$ Mpc$^{{-1}}$]"
     return f"{symbol} [{plain(unit).replace('$', chr(92) + '$')}]" if unit else symbol
 
 

@@ -1,0 +1,89 @@
+"""Spectra beside Pylians."""
+
+import contextlib
+import io
+
+import inputs
+import numpy as np
+from harness import THREADS, Race, case
+
+from shatterkit import fourier
+
+BOX = 1000.0
+
+
+def pylians_contrast(points, nmesh, scheme):
+    import MAS_library
+
+    mesh = np.zeros((nmesh,) * 3, np.float32)
+    MAS_library.MA(points, mesh, BOX, scheme.upper())
+    mesh /= mesh.mean(dtype=np.float64)
+    mesh -= 1
+    return mesh
+
+
+def power_race(nmesh, scheme, interlace):
+    points = inputs.clustered_box(256**3, BOX).astype(np.float32)
+    edges = 2 * np.pi / BOX * np.arange(1, nmesh // 2 + 1)
+
+    def ours(threads, interlace=interlace):
+        mesh = {"nmesh": nmesh, "scheme": scheme, "interlace": interlace, "dtype": np.float32}
+        field = fourier.density_field(points, box=BOX, threads=threads, **mesh)
+        return fourier.power_multipoles(
+            field, edges=edges, subtract_shot_noise=False, threads=threads
+        )
+
+    def peer():
+        import Pk_library
+
+        with contextlib.redirect_stdout(io.StringIO()):
+            return Pk_library.Pk(
+                pylians_contrast(points, nmesh, scheme), BOX, 2, scheme.upper(), THREADS, False
+            )
+
+    def check(_, expected):
+        alike = ours(THREADS, interlace=False).power
+        difference = np.abs((alike - expected.Pk[: len(alike)]) / alike[:, :1]).max()
+        return difference < 1e-4, f"with the same settings, multipoles differ by {difference:.0e}"
+
+    return Race(ours, peer, check)
+
+
+case("power-pcs", "Pylians", 4, 10)(lambda: power_race(256, "pcs", True))
+case("power-cic", "Pylians", 5, 10)(lambda: power_race(512, "cic", False))
+
+
+@case("bispectrum", "Pylians", 100, 300)
+def bispectrum():
+    points, step = inputs.clustered_box(128**3, BOX).astype(np.float32), 2 * np.pi / BOX
+    contrast = fourier.density_field(points, box=BOX, nmesh=128).to_mesh().astype(np.float32)
+    # Pylians measures the triangles of two fixed sides, in shells two fundamentals wide.
+    thirds = np.arange(11, 31)
+    angles = np.arccos((thirds**2 - 25**2 - 20**2) / (2 * 25 * 20))
+
+    def ours(threads):
+        return fourier.bispectrum(
+            fourier.mesh_field(contrast, box=BOX, threads=threads), threads=threads
+        )
+
+    def peer():
+        import Pk_library
+
+        with contextlib.redirect_stdout(io.StringIO()):
+            return Pk_library.Bk(contrast, BOX, 25.01 * step, 20.01 * step, angles, "None", THREADS)
+
+    def check(found, expected):
+        field, differences = fourier.mesh_field(contrast, box=BOX), []
+        for k, value in list(zip(expected.k[2:], expected.B, strict=True))[:7]:
+            edges = np.add.outer([k, *expected.k[1::-1]], [-step, step]).ravel()
+            differences.append(
+                fourier.bispectrum(field, edges=edges, triangles=[0, 2, 4]).bispectrum[0] / value
+                - 1
+            )
+        worst = np.abs(differences).max()
+        return (
+            worst < 1e-3,
+            f"{len(found.k)} triangles; the peer's are timed on 20, and differ by {worst:.0e}",
+        )
+
+    return Race(ours, peer, check, peer_scale=len(ours(THREADS).k) / len(angles))

@@ -1,0 +1,141 @@
+"""Subcommands for spectra."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cyclopts import Parameter
+
+import shatterkit
+from shatterkit.cli._options import Columns, Run, even_edges, numbers
+from shatterkit.errors import InputError
+
+
+@Parameter(name="*", group="Mesh")
+@dataclass(frozen=True, kw_only=True)
+class Meshing:
+    """How particles become modes.
+
+    Args:
+        nmesh: Cells along each axis.
+        scheme: Mass assignment.
+        no_interlace: Use one mesh, not two.
+        dtype: Precision of the mesh.
+        redshift_space: Shift a cosmological snapshot along this axis by its velocities. Needs --length-unit.
+        keep_shot_noise: Do not subtract it.
+        edges: Edges of k, separated by commas; by default one fundamental apart.
+    """
+
+    nmesh: int | None = None
+    scheme: Literal["ngp", "cic", "tsc", "pcs"] = "pcs"
+    no_interlace: bool = False
+    dtype: Literal["float32", "float64"] = "float64"
+    redshift_space: Literal["x", "y", "z"] | None = None
+    keep_shot_noise: bool = False
+    edges: str | None = None
+
+    def field(self, file: str, columns: Columns, nmesh: int, options: dict[str, Any]) -> Any:
+        """The modes of a snapshot, which is read in chunks, or of a catalogue."""
+        snapshot, types = columns.snapshot(file)
+        points = (
+            columns.read(file)
+            if snapshot is None
+            else snapshot.chunks(types, velocities=bool(self.redshift_space))
+        )
+        if self.redshift_space:
+            points = map(self._shifter(snapshot, columns), points)
+        mesh: dict[str, Any] = {
+            "nmesh": nmesh if self.nmesh is None else self.nmesh,
+            "interlace": not self.no_interlace,
+        }
+        box = numbers(columns.box, "--box") if snapshot else None
+        return shatterkit.fourier.density_field(
+            points, scheme=self.scheme, dtype=self.dtype, box=box, **mesh, **options
+        )
+
+    def _shifter(self, snapshot: Any, columns: Columns) -> Any:
+        from astropy.cosmology import LambdaCDM
+
+        if snapshot is None or not snapshot.cosmological or columns.length_unit is None:
+            raise InputError(
+                "--redshift-space needs a cosmological snapshot, and its --length-unit (such as kpc/h)"
+            )
+        if columns.cosmology is None and not (snapshot.omega_m and snapshot.h):
+            raise InputError("the snapshot does not state its cosmology: give --cosmology")
+        cosmology = columns.cosmology or LambdaCDM(
+            100 * snapshot.h, snapshot.omega_m, snapshot.omega_lambda or 0
+        )
+        options = {
+            "los": self.redshift_space,
+            "redshift": snapshot.redshift,
+            "cosmology": cosmology,
+        }
+        return lambda chunk: shatterkit.fourier.redshift_space(chunk, **options)
+
+    def binning(self) -> dict[str, Any]:
+        """The options that every spectrum takes."""
+        return {
+            "edges": numbers(self.edges, "--edges"),
+            "subtract_shot_noise": not self.keep_shot_noise,
+        }
+
+
+def power(
+    points: str,
+    other: str | None = None,
+    /,
+    *,
+    multipoles: bool = False,
+    mu_bins: int | None = None,
+    los: Literal["x", "y", "z"] | None = None,
+    meshing: Meshing = Meshing(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The power spectrum of a snapshot or a periodic catalogue (mesh 256 by default).
+
+    Args:
+        points: The snapshot or catalogue.
+        other: A second one, for a cross spectrum.
+        multipoles: Give the multipoles 0, 2 and 4.
+        mu_bins: Give this many wedges of mu.
+        los: Axis for those; by default that of --redshift-space, or the last.
+    """
+    options = run.begin(points, other)
+    if multipoles and mu_bins is not None:
+        raise InputError("give either --multipoles or --mu-bins")
+    bins = meshing.binning() | {"los": los or meshing.redshift_space}
+    bins |= {} if mu_bins is None else {"mu_edges": even_edges(0, 1, mu_bins, "--mu-bins")}
+    fields = [
+        meshing.field(file, columns, 256, options)
+        for file in dict.fromkeys((points, other))
+        if file
+    ]
+    measure: Any = (
+        shatterkit.fourier.power_multipoles if multipoles else shatterkit.fourier.power_spectrum
+    )
+    run.finish(measure(*fields, **bins, **options))
+
+
+def bispectrum(
+    points: str,
+    /,
+    *,
+    max_memory: float | None = None,
+    meshing: Meshing = Meshing(),
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The bispectrum of a snapshot or a periodic catalogue (mesh 128 by default).
+
+    Args:
+        points: The snapshot or catalogue.
+        max_memory: Bytes to use beyond the mesh, as in 4e9.
+    """
+    options = run.begin(points)
+    field = meshing.field(points, columns, 128, options)
+    run.finish(
+        shatterkit.fourier.bispectrum(field, max_memory=max_memory, **meshing.binning(), **options)
+    )
+
+
+COMMANDS = (power, bispectrum)

@@ -1,0 +1,291 @@
+"""The Fourier modes of a density contrast: from particles by FFT or by direct summation, or from a mesh."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+from scipy import fft
+
+from shatterkit._checks import as_numbers, require_finite
+from shatterkit._engine.compiler import kernel
+from shatterkit._engine.memory import Array, aligned, frozen, padded
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.vector import read, store
+from shatterkit._units import unit_of
+from shatterkit.catalog import as_box
+from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.fourier._assign import Assigner
+from shatterkit.fourier._mesh import Mesh, transform_across, transform_planes
+from shatterkit.fourier._particles import Particles
+from shatterkit.fourier._products import TILE, triple_products
+from shatterkit.fourier._schemes import Scheme, scheme_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DensityField:
+    """The modes delta_k = sum(w exp(-i k.x)) / sum(w), corrected for the window, with delta_0 = 0."""
+
+    _mesh: Mesh
+    _modes: Array
+    _moments: Array | None  # of the weights, from the power 0 to 3
+    scheme: str | None
+    interlace: bool
+    unit: str | None
+    source: dict[str, str] | None = None
+
+    @property
+    def modes(self) -> Array:
+        """Laid out as by `numpy.fft.rfftn`."""
+        return frozen(self._modes[:, 0] if len(self.box) == 2 else self._modes)
+
+    @property
+    def box(self) -> Array:
+        """The side along each axis."""
+        return np.take(self._mesh.sides, self._mesh.axes)
+
+    @property
+    def nmesh(self) -> tuple[int, ...]:
+        """The cells along each axis."""
+        return tuple(self._mesh.shape[axis] for axis in self._mesh.axes)
+
+    @property
+    def shot_noise(self) -> float:
+        """V sum(w^2) / sum(w)^2, or 0 for a ready-made mesh."""
+        return (
+            0.0
+            if self._moments is None
+            else float(self._mesh.volume * self._moments[2] / self._moments[1] ** 2)
+        )
+
+    def to_mesh(self) -> Array:
+        """The density contrast at the mesh's points."""
+        return np.asarray(fft.irfftn(self.modes, self.nmesh, norm="forward"))
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "box": self.box.tolist(),
+            "nmesh": list(self.nmesh),
+            "scheme": self.scheme,
+            "interlace": self.interlace,
+            "unit": self.unit,
+            "points": None if self._moments is None else int(self._moments[0]),
+            "source": self.source,
+        }
+
+    def __repr__(self) -> str:
+        return f"<DensityField of {' x '.join(map(str, self.nmesh))} cells, scheme={self.scheme}>"
+
+
+def as_field(field: Any) -> DensityField:
+    """`field`, if it is one."""
+    if not isinstance(field, DensityField):
+        raise InputError(
+            f"expected a field from density_field or mesh_field, not a {type(field).__name__}"
+        )
+    return field
+
+
+def _as_dtype(dtype: DTypeLike) -> Any:
+    if dtype not in (np.float32, np.float64, float, "float32", "float64", "f4", "f8"):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+    return np.dtype(dtype)
+
+
+def density_field(
+    points: Any,
+    *,
+    nmesh: int | tuple[int, ...] = 256,
+    scheme: Scheme = "pcs",
+    interlace: bool = True,
+    box: ArrayLike | None = None,
+    dtype: DTypeLike = np.float64,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> DensityField:
+    """The Fourier modes of particles in a periodic box, in 2-D or 3-D, by mass assignment and FFT.
+
+    Args:
+        points: A catalogue; an (N, D) array, which may be memory-mapped and is not copied whole; a snapshot; or an iterator of catalogues or arrays, which are read one at a time.
+        nmesh: Cells along each axis: one number, or one per axis.
+        scheme: "ngp", "cic", "tsc" or "pcs".
+        interlace: Average with a second mesh shifted by half a cell, which cancels the odd images.
+        box: The period, for points that have none.
+        dtype: That of the mesh. float32 halves the memory, and rounds at about 1e-6.
+        threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
+        progress: Whether to show a bar. The default is to do so on a terminal.
+    """
+    runner, particles, stencil = (
+        Runner(threads, progress),
+        Particles(points, box),
+        scheme_of(scheme),
+    )
+    mesh, dtype = Mesh.checked(nmesh, particles.box), _as_dtype(dtype)
+    mesh.require_memory(1 + bool(interlace), dtype)
+    values = [mesh.empty(dtype) for _ in range(1 + bool(interlace))]
+    assigner, scale = Assigner(mesh, stencil, values, runner), None
+    for positions, weights in particles.chunks(assigner.chunk):
+        if scale is None and (not len(weights) or weights.any()):
+            # Masses in grams or in 1e10 suns would leave float32's range; a power of 2 is exact.
+            scale = 2.0 ** -np.frexp(np.abs(weights).max())[1] if len(weights) else 1.0
+        if scale not in (None, 1.0):
+            weights = scale * (weights if len(weights) else np.ones(len(positions)))
+        assigner.add(positions, weights)
+    particles.require_weight()
+    if dtype == np.float32:
+        _warn_if_saturated(
+            values[0], (scale or 1) * particles.magnitude / particles.moments[0], mesh, runner
+        )
+    modes = _to_modes(
+        mesh, values, stencil.order, 1 / (particles.moments[1] * (scale or 1)), runner
+    )
+    return DensityField(
+        mesh,
+        modes,
+        particles.moments,
+        scheme.lower(),
+        bool(interlace),
+        particles.unit,
+        particles.source,
+    )
+
+
+def _warn_if_saturated(values: Array, mean_weight: float, mesh: Mesh, runner: Runner) -> None:
+    peak = (
+        max(runner.map(lambda slab: values[slab].max(), mesh.slabs(0, len(values))), default=0)
+        / mean_weight
+    )
+    if peak > 2**19:
+        warnings.warn(
+            f"one cell holds {peak:.2g} particles or more, too many to add up in float32; use float64",
+            ShatterkitWarning,
+            stacklevel=3,
+        )
+
+
+def _to_modes(mesh: Mesh, values: list[Array], order: int, norm: float, runner: Runner) -> Array:
+    """Transform one mesh or an interlaced pair, and divide by the window. The first holds the result."""
+    planes = [transform_planes(mesh, each, runner) for each in values]
+    for number, modes in enumerate(planes):
+        fractions = [mesh.harmonics(axis) / mesh.shape[axis] for axis in range(3)]
+        x, y, z = (np.exp(1j * np.pi * number * f) / np.sinc(f) ** order for f in fractions)
+        x, y, z = (factor.astype(modes.dtype) for factor in (x * norm / len(planes), y, z))
+
+        def finish(
+            rows: slice,
+            block: Array,
+            x: Array = x,
+            y: Array = y,
+            z: Array = z,
+            add: bool = number > 0,
+        ) -> None:
+            _put_block(frozen(block), x, y, z, rows.start, add, planes[0])
+
+        transform_across(mesh, modes, runner, finish)
+    planes[0][0, 0, 0] = 0
+    return planes[0]
+
+
+@kernel
+def _put_block(
+    block: Array, x: Array, y: Array, z: Array, first_row: int, add: bool, out: Array
+) -> None:
+    for i in range(block.shape[0]):
+        for j in range(block.shape[1]):
+            factor = x[i] * y[first_row + j]
+            for k in range(block.shape[2]):
+                value, at = (
+                    read(block, (i, j, k)) * (factor * z[np.uint64(k)]),
+                    (i, first_row + j, k),
+                )
+                store(out, at, value + read(out, at) if add else value)
+
+
+def mesh_field(
+    contrast: ArrayLike,
+    *,
+    box: ArrayLike,
+    scheme: Scheme | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> DensityField:
+    """The modes of a ready-made 2-D or 3-D mesh, such as a density contrast. Its mean is dropped.
+
+    If the mesh was made by a `scheme`, its window is divided out. It is taken to have no shot noise.
+    """
+    runner, single = Runner(threads, progress), getattr(contrast, "dtype", None) == np.float32
+    given = (
+        contrast
+        if single and type(contrast) is np.ndarray
+        else as_numbers(contrast, "the mesh", copy=False)
+    )
+    mesh = Mesh.checked(given.shape, as_box(box, max(given.ndim, 1), unit_of(box)))
+    require_finite(given, "the mesh")
+    values = mesh.empty(given.dtype)
+    values[..., : mesh.shape[2]] = given.reshape(mesh.shape)
+    modes = _to_modes(
+        mesh, [values], 0 if scheme is None else scheme_of(scheme).order, 1 / given.size, runner
+    )
+    return DensityField(mesh, modes, None, scheme and scheme.lower(), False, unit_of(box))
+
+
+def direct_field(
+    points: Any,
+    *,
+    nmesh: int | tuple[int, ...] = 64,
+    box: ArrayLike | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> DensityField:
+    """The same modes as `density_field`, summed particle by particle: no aliasing, at N x nmesh^3."""
+    runner, particles = Runner(threads, progress), Particles(points, box)
+    mesh = Mesh.checked(nmesh, particles.box)
+    mesh.require_memory(6, np.float64)
+    # Rows of cosines and sines for each axis. Their real triple products give every mode.
+    counts = [2 * (n // 2 + 1) for n in mesh.shape]
+    blocks = [-(-count // TILE) for count in counts]
+    firsts = TILE * np.cumsum([0, *blocks])
+    plane = np.indices(blocks[1:]).reshape(2, -1).T * TILE + firsts[1:3]
+    sums = np.zeros((counts[0], len(plane), TILE, TILE))
+    for positions, weights in particles.chunks(2**12):
+        rows = aligned((firsts[3], padded(len(positions)) | 8))
+        for axis in range(3):
+            along = (
+                positions[:, mesh.axes.index(axis)]
+                if axis in mesh.axes
+                else np.zeros(len(positions))
+            )
+            turns = np.mod(along.astype(float) / mesh.sides[axis], 1.0)
+            phase = np.outer(2 * np.pi * np.arange(counts[axis] // 2), turns)
+            waves = np.stack([np.cos(phase), np.sin(phase)], axis=1).reshape(counts[axis], -1)
+            rows[firsts[axis] : firsts[axis] + counts[axis], : len(positions)] = (
+                waves * weights if axis == 0 and len(weights) else waves
+            )
+
+        def work(row: int, rows: Array = rows) -> None:
+            triple_products(
+                frozen(rows), np.column_stack([np.full(len(plane), row), plane]), sums[row]
+            )
+
+        runner.run(work, range(counts[0]))
+    particles.require_weight()
+    modes = (
+        sums.reshape(counts[0], *blocks[1:], TILE, TILE)
+        .swapaxes(2, 3)
+        .reshape(counts[0], TILE * blocks[1], -1)
+    )
+    for axis in range(3):
+        n = mesh.harmonics(axis)
+        sign = np.expand_dims(np.sign(n), [other for other in range(3) if other != axis])
+        modes = modes.take(2 * abs(n), axis) - 1j * sign * modes.take(2 * abs(n) + 1, axis)
+    modes[0, 0, 0] = 0
+    return DensityField(
+        mesh,
+        modes / particles.moments[1],
+        particles.moments,
+        None,
+        False,
+        particles.unit,
+        particles.source,
+    )

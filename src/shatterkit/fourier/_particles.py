@@ -1,0 +1,83 @@
+"""Particles from a catalogue, an array or a stream, handed on in bounded, checked chunks."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from shatterkit._checks import as_numbers, require_finite
+from shatterkit._engine.memory import Array
+from shatterkit._units import in_unit, unit_of
+from shatterkit.catalog import Catalog, as_box
+from shatterkit.errors import InputError
+
+_NO_WEIGHTS = np.zeros(0)
+
+
+def _is_stream(points: Any) -> bool:
+    if isinstance(points, list | tuple):
+        return bool(points) and (isinstance(points[0], Catalog) or np.ndim(points[0]) == 2)
+    return isinstance(points, Iterator)
+
+
+class Particles:
+    """One pass over some particles, which notes the moments of their weights."""
+
+    def __init__(self, points: Any, box: Any) -> None:
+        if callable(getattr(points, "chunks", None)):  # a snapshot
+            points = points.chunks()
+        pieces = iter(points if _is_stream(points) else [points])
+        first = next(pieces, None)
+        if first is None:
+            raise InputError("there are no points")
+        self._pieces, self.unit = itertools.chain([first], pieces), unit_of(first)
+        own = first.box if isinstance(first, Catalog) else None
+        shape = np.shape(first.positions if isinstance(first, Catalog) else first)
+        if len(shape) != 2:
+            raise InputError(f"positions must have shape (N, D), not {shape}")
+        self.box: Any = own if box is None else as_box(box, shape[1], self.unit)
+        self.source = first.source if isinstance(first, Catalog) else None
+        self.moments, self.magnitude = np.zeros(4), 0.0
+
+    def chunks(self, size: int) -> Iterator[tuple[Array, Array]]:
+        """Positions as float32 or float64, and weights, which are empty if all are 1."""
+        for piece in self._pieces:
+            weights = _NO_WEIGHTS
+            if isinstance(piece, Catalog):
+                if piece.geometry == "sky" or (
+                    piece.box is not None and not np.array_equal(piece.box, self.box)
+                ):
+                    raise InputError(f"{piece} does not lie in the box {self.box}")
+                weights = piece.weights if piece.weighted else weights
+                piece = piece.positions
+            for first in range(0, len(piece), size):
+                positions, own = (
+                    self._clean(piece[first : first + size]),
+                    weights[first : first + size],
+                )
+                self.moments += [(own**k).sum() for k in range(4)] if len(own) else len(positions)
+                self.magnitude += np.abs(own).sum() if len(own) else len(positions)
+                yield positions, own
+
+    def _clean(self, positions: Any) -> Array:
+        if unit_of(positions):
+            positions = in_unit(positions, self.unit, "positions")
+        if type(positions) not in (np.ndarray, np.memmap) or positions.dtype != np.float32:
+            positions = as_numbers(positions, "positions", copy=False)
+        if positions.shape[1:] != np.shape(self.box):
+            raise InputError(f"positions of shape {positions.shape} do not fit the box {self.box}")
+        if not np.isfinite([positions.min(), positions.max()]).all():
+            where = (
+                f" of the chunk that starts at particle {self.moments[0]:.0f}"
+                if self.moments[0]
+                else ""
+            )
+            require_finite(positions, "positions", where)
+        return np.ascontiguousarray(positions)
+
+    def require_weight(self) -> None:
+        """Refuse particles that have no mean density."""
+        if abs(self.moments[1]) <= 1e-12 * self.magnitude:
+            cause = "their weights sum to zero" if self.moments[0] else "there are none"
+            raise InputError(f"the points have no mean density: {cause}")

@@ -1,0 +1,208 @@
+"""Power spectra: in shells, in wedges, and as multipoles."""
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+
+from shatterkit._checks import as_choice, as_edges
+from shatterkit._engine.memory import Array
+from shatterkit._engine.tasks import Runner
+from shatterkit._units import inverse_unit
+from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.fourier._field import DensityField, as_field
+from shatterkit.fourier._shells import (
+    ALIASING,
+    LEGENDRE2,
+    LEGENDRE4,
+    MODES,
+    MU,
+    POWER,
+    POWER4,
+    K,
+    shell_edges,
+    sum_shells,
+)
+from shatterkit.result import Result, grid_labels, ratio, record
+
+Axis = Literal["x", "y", "z"]
+
+_ORDERS = np.array([0, 2, 4])
+
+
+@record
+class _Spectrum(Result):
+    edges: Array
+    k: Array
+    """The mean over each bin's modes. Empty bins hold NaN."""
+    power: Array
+    """V |delta_k|^2, less the shot noise unless that was turned off."""
+    power_error: Array
+    """The standard deviation for a Gaussian field, shot noise included."""
+    aliasing_error: Array
+    """The expected bias from aliasing plus one standard deviation of it, in the units of `power`."""
+    shot_noise: float
+    nmodes: Array
+    """Counting both k and -k."""
+
+    def _units(self) -> dict[str, str | None]:
+        return dict.fromkeys(("k", "k_low", "k_high"), inverse_unit(self.parameters["unit"]))
+
+
+@record
+class PowerSpectrum(_Spectrum):
+    """P(k), or P(k, mu) with wedges along a second axis."""
+
+    mu_edges: Array | None = None
+    mu: Array | None = None
+
+    _tabulated = ("k", "mu", "power", "power_error", "aliasing_error", "nmodes")
+
+    def _labels(self) -> dict[str, Array]:
+        return grid_labels(
+            [("k", self.edges), *([] if self.mu_edges is None else [("mu", self.mu_edges)])]
+        )
+
+
+@record
+class PowerMultipoles(_Spectrum):
+    """The multipoles of P(k, mu). `power` and `power_error` have the shape (bins, orders)."""
+
+    orders: Array
+
+    _tabulated = ("k", "power", "power_error", "aliasing_error", "nmodes")
+
+    def _labels(self) -> dict[str, Array]:
+        return grid_labels([("k", self.edges)])
+
+    def _rows(self, values: Array) -> Array:
+        return values
+
+    def _column_suffixes(self) -> list[str]:
+        return [str(order) for order in self.orders]
+
+
+def power_spectrum(
+    field: DensityField,
+    other: DensityField | None = None,
+    *,
+    edges: ArrayLike | None = None,
+    mu_edges: ArrayLike | None = None,
+    los: Axis | None = None,
+    subtract_shot_noise: bool = True,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> PowerSpectrum:
+    """The power spectrum of a field, or its cross spectrum with another.
+
+    Args:
+        field: From `density_field`, `direct_field` or `mesh_field`.
+        other: A field on the same mesh. Its particles are taken to be different ones, so a cross
+            spectrum has no shot noise.
+        edges: Bins of k. By default they are one fundamental wide, around its multiples up to the
+            last below the Nyquist frequency.
+        mu_edges: Wedges of |mu| from 0 to 1. A last edge at 1 includes 1.
+        los: The axis from which mu is measured; by default the last.
+        subtract_shot_noise: It is reported either way.
+        threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
+        progress: Whether to show a bar. The default is to do so on a terminal.
+    """
+    wedges = None if mu_edges is None else as_edges(mu_edges, "mu_edges")
+    if wedges is not None and wedges[-1] > 1:
+        raise InputError("mu_edges must lie within [0, 1]")
+    sums, fields = _measure(
+        field, other, edges, wedges, los, subtract_shot_noise, Runner(threads, progress)
+    )
+    cross, first, second = (ratio(each[..., POWER], each[..., MODES]) for each in sums)
+    return PowerSpectrum(
+        power=cross - fields["shot_noise"] * bool(subtract_shot_noise),
+        power_error=np.sqrt(ratio(first * second + cross**2, fields["nmodes"])),
+        mu_edges=wedges,
+        mu=None if wedges is None else ratio(sums[0][..., MU], fields["nmodes"]),
+        **fields,
+    )
+
+
+def power_multipoles(
+    field: DensityField,
+    other: DensityField | None = None,
+    *,
+    edges: ArrayLike | None = None,
+    los: Axis | None = None,
+    subtract_shot_noise: bool = True,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> PowerMultipoles:
+    """The multipoles 0, 2 and 4 of a 3-D spectrum about an axis. Options are those of `power_spectrum`.
+
+    Shot noise is taken from each mode, so none leaks into the higher multipoles of a sparse shell.
+    """
+    if len(as_field(field).box) != 3:
+        raise InputError("Legendre multipoles need three dimensions; in two, use mu_edges")
+    sums, fields = _measure(
+        field, other, edges, None, los, subtract_shot_noise, Runner(threads, progress)
+    )
+    modes, scale = sums[0][:, MODES, None], 2 * _ORDERS + 1
+    poles = [scale * ratio(each[:, POWER : POWER4 + 1], modes) for each in sums]
+    noise = fields["shot_noise"] * scale * ratio(sums[0][:, [MODES, LEGENDRE2, LEGENDRE4]], modes)
+    mu, weights = legendre.leggauss(9)
+    basis = legendre.legvander(mu, 4)[:, ::2]
+    cross, first, second = (each @ basis.T for each in poles)
+    variance = np.abs(first * second + cross**2) @ (basis**2 * weights[:, None] / 2)
+    return PowerMultipoles(
+        power=poles[0] - noise * bool(subtract_shot_noise),
+        power_error=scale * np.sqrt(ratio(variance, modes)),
+        orders=_ORDERS,
+        **fields,
+    )
+
+
+def _measure(
+    a: DensityField,
+    b: DensityField | None,
+    edges: Any,
+    wedges: Array | None,
+    los: Axis | None,
+    subtract: bool,
+    runner: Runner,
+) -> tuple[list[Array], dict[str, Any]]:
+    """The sums of the spectrum and of both auto spectra, and the fields that all results share."""
+    a, b = as_field(a), as_field(a if b is None else b)
+    mesh = a._mesh
+    if mesh != b._mesh:
+        raise InputError(
+            f"the fields have different meshes: {a.nmesh} in {a.box}, and {b.nmesh} in {b.box}"
+        )
+    names = tuple("xyz"[: len(mesh.axes)])
+    los = as_choice(los or names[-1], "los", names)  # type: ignore[arg-type]
+    edges = shell_edges(edges, a, mesh.nyquist)
+    if edges[-1] > mesh.nyquist * (1 + 1e-9):
+        message = f"bins above the Nyquist frequency ({mesh.nyquist:.4g}) hold only the corners of the mesh"
+        warnings.warn(message, ShatterkitWarning, stacklevel=3)
+    mu_edges = np.array([0.0, 1.0]) if wedges is None else wedges
+    bins = edges, np.where(mu_edges == 1, 2.0, mu_edges), mesh.axes[names.index(str(los))], runner
+    found = [sum_shells(a, b, *bins)]
+    found += found * 2 if a is b else [sum_shells(each, each, *bins) for each in (a, b)]
+    sums = [each[:, 0] if wedges is None else each for each, _ in found]
+    modes = sums[0][..., MODES]
+    # Sefusatti et al.'s eq. 39, with the power beyond the Nyquist frequency taken as that just below.
+    leaks = [
+        ratio(sums[n][..., ALIASING], modes) * max(found[n][1], x.shot_noise)
+        for n, x in ((1, a), (2, b))
+    ]
+    mixed = ratio(leaks[0] * sums[2][..., POWER] + leaks[1] * sums[1][..., POWER], modes**2)
+    return sums, {
+        "edges": edges,
+        "k": ratio(sums[0][..., K], modes),
+        "nmodes": modes.astype(np.int64),
+        "shot_noise": a.shot_noise if a is b else 0.0,
+        "aliasing_error": np.sqrt(leaks[0] * leaks[1]) + np.sqrt(2 * mixed),
+        "parameters": a._describe()
+        | {
+            "other": None if a is b else b._describe(),
+            "los": los,
+            "subtract_shot_noise": bool(subtract),
+        },
+    }

@@ -1,0 +1,82 @@
+"""Figures of spectra."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from shatterkit import fourier
+from shatterkit._units import inverse_unit
+from shatterkit.plot._canvas import COLOURS, draw, legend, panels, series, with_unit, zero_line
+
+
+def _wavenumber(result: Any) -> str:
+    return with_unit("$k$", inverse_unit(result.parameters["unit"]))
+
+
+@draw.register
+def _power(result: fourier.PowerSpectrum) -> Figure:
+    figure, (axes,) = panels()
+    k, power, error = (x.reshape(len(x), -1) for x in (result.k, result.power, result.power_error))
+    for wedge in range(power.shape[1]):
+        label = (
+            "$P$"
+            if result.mu_edges is None
+            else r"${:.2g} \leq \mu < {:.2g}$".format(*result.mu_edges[wedge : wedge + 2])
+        )
+        series(axes, k[:, wedge], power[:, wedge], error[:, wedge], label, wedge, log=True)
+    limits = axes.get_ylim()
+    if result.shot_noise > 0:
+        axes.axhline(
+            result.shot_noise, color="0.4", linestyle="--", linewidth=1, label=" shot noise"
+        )
+    if result.mu_edges is None and np.nanmax(result.aliasing_error, initial=0) > limits[0]:
+        axes.plot(k, result.aliasing_error, color=COLOURS[1], linewidth=1, label=" aliasing")
+        axes.set_ylim(limits)
+    axes.set(xscale="log", xlabel=_wavenumber(result), ylabel="$P(k)$")
+    legend(axes)
+    return figure
+
+
+@draw.register
+def _multipoles(result: fourier.PowerMultipoles) -> Figure:
+    figure, (axes,) = panels()
+    for n, order in enumerate(result.orders):
+        series(
+            axes,
+            result.k,
+            result.k * result.power[:, n],
+            result.k * result.power_error[:, n],
+            rf"$\ell = {order}$",
+            n,
+        )
+    zero_line(axes)
+    axes.set(xlabel=_wavenumber(result), ylabel=r"$k\,P_\ell(k)$")
+    legend(axes)
+    return figure
+
+
+@draw.register
+def _bispectrum(result: fourier.Bispectrum) -> Figure:
+    figure, (by_size, by_number) = panels(1, 2)
+    equal = (result.shells == result.shells[:, :1]).all(axis=1)
+    series(
+        by_size,
+        result.k[equal, 0],
+        result.bispectrum[equal],
+        result.bispectrum_error[equal],
+        "",
+        log=True,
+    )
+    by_size.set(
+        xscale="log" if equal.any() else "linear", xlabel=_wavenumber(result), ylabel="$B(k, k, k)$"
+    )
+    legend(by_size, "equilateral")
+    by_number.plot(result.reduced, ".", markersize=3, color=COLOURS[0], rasterized=True)
+    finite = result.reduced[np.isfinite(result.reduced)]
+    if len(finite) > 50:  # a few sparse triangles would hide the rest
+        low, high = np.percentile(finite, [2, 98])
+        by_number.set_ylim(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
+    by_number.set(xlabel="triangle", ylabel="$Q$")
+    legend(by_number, "all shapes")
+    return figure
