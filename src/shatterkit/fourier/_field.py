@@ -107,7 +107,8 @@ def density_field(
     """The Fourier modes of particles in a periodic box, in 2-D or 3-D, by mass assignment and FFT.
 
     Args:
-        points: A catalogue; an (N, D) array, which may be memory-mapped and is not copied whole; a snapshot; or an iterator of catalogues or arrays, which are read one at a time.
+        points: A catalogue; an (N, D) array, which may be memory-mapped and is not copied whole;
+            a snapshot; or an iterator of catalogues or arrays, which are read one at a time.
         nmesh: Cells along each axis: one number, or one per axis.
         scheme: "ngp", "cic", "tsc" or "pcs".
         interlace: Average with a second mesh shifted by half a cell, which cancels the odd images.

@@ -66,9 +66,8 @@ _NANOSECONDS = {"ngp": 3, "cic": 6, "tsc": 12, "pcs": 20}  # per particle and me
 
 def scheme_of(name: Any) -> Any:
     """The kernel of a scheme."""
-    return _SCHEMES[
-        as_choice(name.lower() if isinstance(name, str) else name, "scheme", _SCHEMES)
-    ]()
+    name = name.lower() if isinstance(name, str) else name
+    return _SCHEMES[as_choice(name, "scheme", _SCHEMES)]()
 
 
 def images(x: Array, order: int) -> tuple[Array, Array]:
