@@ -3,7 +3,7 @@
 import brute
 import numpy as np
 
-from shatterkit import correlation, fourier, mocks
+from shatterkit import correlation, fourier, lensing, mocks
 
 
 def two_point():
@@ -54,4 +54,15 @@ def spectra():
     ]
 
 
-FAMILIES = [two_point, higher_order, spectra]
+def lenses():
+    halo = lensing.nfw_halo(200, ra=0, dec=10, scale_radius=5, kappa_s=0.1, seed=1)
+    shell = lensing.Shell(halo, distance=500, smoothing=3)
+    return [
+        lensing.solve(halo),
+        lensing.solve(halo, nside=4, neighbors=8),
+        lensing.trace([shell], nside=2, source_redshifts=[0.5, 1]),
+        lensing.trace([shell], halo, source_redshifts=1),
+    ]
+
+
+FAMILIES = [lenses, two_point, higher_order, spectra]

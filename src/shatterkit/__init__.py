@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:
-    from shatterkit import correlation, errors, fourier, mocks
+    from shatterkit import correlation, errors, fourier, lensing, mocks, neighbors
     from shatterkit.catalog import Catalog
     from shatterkit.io.catalogs import read_catalog
     from shatterkit.io.results import load
@@ -21,8 +21,10 @@ __all__ = [
     "correlation",
     "errors",
     "fourier",
+    "lensing",
     "load",
     "mocks",
+    "neighbors",
     "read_catalog",
     "read_snapshot",
 ]

@@ -1,12 +1,14 @@
 """Opening and replacing files, so that a failure names the file and loses nothing."""
 
 import contextlib
+import hashlib
+import json
 import os
 import secrets
 import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from zipfile import BadZipFile
 
 from shatterkit.errors import FileError, ShatterkitError
@@ -15,6 +17,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 RESULT_SUFFIXES = (".ecsv", ".fits", ".hdf5", ".h5")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+STATE_VERSION = 1
 
 _PARSER_ERRORS = (OSError, ValueError, TypeError, LookupError, EOFError, zlib.error, BadZipFile)
 
@@ -67,6 +70,50 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def fingerprint(*things: Any) -> str:
+    """A digest of arrays, numbers and strings, and of tuples, lists and dicts of them."""
+    import numpy as np
+
+    digest = hashlib.sha256()
+    for thing in things:
+        if isinstance(thing, dict | list | tuple):
+            digest.update(
+                fingerprint(*(thing.items() if isinstance(thing, dict) else thing)).encode()
+            )
+        elif isinstance(thing, np.ndarray):
+            digest.update(f"{thing.dtype}{thing.shape}".encode())
+            digest.update(np.ascontiguousarray(thing).reshape(-1).view(np.uint8).data)
+        else:
+            digest.update(f"{thing!s};".encode())
+    return digest.hexdigest()[:32]
+
+
+def save_arrays(path: PathLike, kind: str, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write the state of a run, as a NumPy archive with a JSON entry."""
+    import numpy as np
+
+    entries: Any = arrays | {
+        "notes": json.dumps({"kind": kind, "format_version": STATE_VERSION, "notes": notes})
+    }
+    with replacing(path) as draft, draft.open("wb") as stream:
+        np.savez(stream, **entries)
+
+
+def load_arrays(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The notes and arrays that `save_arrays` wrote."""
+    import numpy as np
+
+    with reading(path, kind), Path(path).open("rb") as stream:
+        if stream.read(2) != b"PK":
+            raise FileError(f"{path} is not {kind}")
+        stream.seek(0)
+        arrays = dict(np.load(stream, allow_pickle=False))
+        header = json.loads(str(arrays.pop("notes")))
+        if header["kind"] != kind or header["format_version"] > STATE_VERSION:
+            raise FileError(f"{path} is not {kind} that this version of shatterkit can read")
+        return header["notes"], arrays
 
 
 def plain(text: object) -> str:

@@ -389,6 +389,27 @@ def as_lengths(separations: Array, catalog: Catalog) -> Array:
     return _sphere.chord(separations) if catalog.geometry == "sky" else as_numbers(separations, "")
 
 
+def from_lengths(lengths: Array, catalog: Catalog) -> Array:
+    """Distances between `positions` as separations: degrees on the sky."""
+    return _sphere.arc(lengths) if catalog.geometry == "sky" else lengths
+
+
+def directions_of(catalog: Catalog) -> Catalog:
+    """Like `on_sky`, but this works out no angles, and leaves unit vectors as they are."""
+    if catalog.geometry == "sky":
+        return catalog
+    if catalog.dimension != 3 or catalog.box is not None or catalog.ra is not None:
+        return catalog.on_sky()
+    lengths = np.sqrt(np.einsum("ij,ij->i", catalog.positions, catalog.positions))
+    if not lengths.all():
+        raise InputError("a point at the origin has no direction on the sky")
+    lengths[np.abs(lengths - 1) < 5e-16] = 1
+    vectors = catalog.positions if (lengths == 1).all() else catalog.positions / lengths[:, None]
+    sky = catalog._with(catalog._columns | {"positions": vectors})
+    sky._on_sphere, sky._unit = True, "deg"
+    return sky
+
+
 def require_within_half_box(reach: ArrayLike, catalog: Catalog, name: str) -> None:
     """Refuse a separation (one, or one per axis) at which a point could meet two images."""
     if catalog.box is not None and (np.asarray(reach) > catalog.box / 2).any():

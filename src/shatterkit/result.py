@@ -38,6 +38,9 @@ class Result:
     _tabulated: ClassVar[tuple[str, ...]] = ()
     """The fields that are columns of the table. Any that are None are left out."""
 
+    _rows_last: ClassVar[bool] = False
+    """Whether the rows of the table run along the last axis of two, and not the first."""
+
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
@@ -54,11 +57,15 @@ class Result:
 
     def _rows(self, values: Array) -> Array:
         """A tabulated field with one row of the table along its first axis."""
-        return values.reshape(-1)
+        return values.T if self._rows_last else values.reshape(-1)
 
     def _column_suffixes(self) -> list[str]:
         """Names for the parts of a field with several values in a row; by default 0, 1, ..."""
         return []
+
+    def _keywords(self) -> dict[str, Any]:
+        """Header cards for the table in a FITS file."""
+        return {}
 
     def to_table(self) -> "Table":
         """An astropy table with one row per bin or point, and the parameters as its metadata."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from shatterkit._engine.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
-from shatterkit._engine.vector import Vec, load, maximum, minimum, read, splat, square, where
+from shatterkit._engine.vector import Vec, load, maximum, minimum, read, splat, sqrt, square, where
 
 START, STOP, CHILD = range(3)
 _BALL_MARGIN = 1e-13  # relative; covers the rounding of a distance in up to hundreds of dimensions
@@ -128,13 +128,19 @@ def node_range(a: Tree, node_a: int, b: Tree, node_b: int) -> tuple[float, float
 
 @inline
 def points_range(coords: Array, slot: int, tree: Tree, node: int) -> tuple[Vec, Vec]:
-    """Bounds on the squared distance from each of a vector of points to a node's box."""
+    """Bounds on the squared distance from each of a vector of points to a node."""
     near2 = far2 = splat(0.0)
     for axis in range(len(tree.axes)):
         x = load(coords, (axis, slot))
         near, far = axis_range(tree, node, axis, x, x)
         near2 += square(near)
         far2 += square(far)
+    if tree.has_balls and not tree.periodic:
+        between2 = splat(0.0)
+        for axis in range(len(tree.axes)):
+            between2 += square(load(coords, (axis, slot)) - tree.ball_centre(node, axis))
+        gap = sqrt(between2) * (1 - _BALL_MARGIN) - tree.ball_radius(node) * (1 + _BALL_MARGIN)
+        near2 = maximum(square(maximum(gap, 0.0)), near2)
     return near2, far2
 
 
@@ -250,6 +256,36 @@ def _sum_upwards(links: Array, rows: Array, sums: Array) -> None:
                 for slot in range(links[node, START], links[node, STOP]):
                     result += read(rows, (row, slot))
                 sums[node, row] = result
+
+
+def node_extremes(tree: Tree, values: Array) -> Array:
+    """(nodes, 2): the least and the greatest of some per-slot values in every node."""
+    extremes = np.zeros((len(tree.links), 2))
+    _bound_upwards(tree.links, frozen(values), extremes)
+    return frozen(extremes)
+
+
+@kernel
+def _bound_upwards(links: Array, values: Array, extremes: Array) -> None:
+    for node in range(len(links) - 1, -1, -1):
+        child, low, high = links[node, CHILD], np.inf, -np.inf
+        if child >= 0:
+            low = min(extremes[child, 0], extremes[child + 1, 0])
+            high = max(extremes[child, 1], extremes[child + 1, 1])
+        else:
+            for slot in range(links[node, START], links[node, STOP]):
+                low, high = minimum(read(values, slot), low), maximum(read(values, slot), high)
+        extremes[node, 0], extremes[node, 1] = low, high
+
+
+def levels_of(tree: Tree) -> list[Array]:
+    """The nodes at each depth, from the roots down."""
+    levels, end = [np.arange(tree.n_roots)], tree.n_roots
+    while end < len(tree.links):
+        size = 2 * int((tree.links[levels[-1], CHILD] >= 0).sum())
+        levels.append(np.arange(end, end + size))
+        end += size
+    return levels
 
 
 def frontier(tree: Tree, pieces: int = 256) -> tuple[Array, Array]:

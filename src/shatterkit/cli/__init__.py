@@ -10,13 +10,14 @@ from cyclopts import App, CycloptsError, Group, Parameter
 
 from shatterkit._files import plain
 from shatterkit._version import __version__
-from shatterkit.cli import _fourier, _general, _higher_order, _two_point
+from shatterkit.cli import _fourier, _general, _higher_order, _lensing, _two_point
 from shatterkit.errors import ShatterkitError
 
 _SECTIONS: dict[str, Any] = {
     "Two-point functions": _two_point,
     "Three- and n-point functions": _higher_order,
     "Spectra": _fourier,
+    "Lensing": _lensing,
     "General": _general,
 }
 

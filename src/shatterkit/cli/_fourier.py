@@ -53,17 +53,11 @@ class Meshing:
         )
 
     def _shifter(self, snapshot: Any, columns: Columns) -> Any:
-        from astropy.cosmology import LambdaCDM
-
         if snapshot is None or not snapshot.cosmological or columns.length_unit is None:
             raise InputError(
                 "--redshift-space needs a cosmological snapshot, and its --length-unit (such as kpc/h)"
             )
-        if columns.cosmology is None and not (snapshot.omega_m and snapshot.h):
-            raise InputError("the snapshot does not state its cosmology: give --cosmology")
-        cosmology = columns.cosmology or LambdaCDM(
-            100 * snapshot.h, snapshot.omega_m, snapshot.omega_lambda or 0
-        )
+        cosmology = columns.cosmology_of(snapshot)
         options = {
             "los": self.redshift_space,
             "redshift": snapshot.redshift,

@@ -131,6 +131,16 @@ class Columns:
         )
         return snapshot, chosen["types"] and [int(each) for each in chosen["types"].split(",")]
 
+    def cosmology_of(self, snapshot: Any) -> Any:
+        """The cosmology that was asked for, or else the snapshot's own."""
+        from astropy.cosmology import LambdaCDM
+
+        if self.cosmology is None and not (snapshot.omega_m and snapshot.h):
+            raise InputError("the snapshot does not state its cosmology: give --cosmology")
+        return self.cosmology or LambdaCDM(
+            100 * snapshot.h, snapshot.omega_m, snapshot.omega_lambda or 0
+        )
+
     def read(self, file: str | None, field: str = "count") -> Any:
         """The catalogue in a file, with the one field that the statistic needs."""
         from shatterkit.io.catalogs import read_catalog
@@ -138,6 +148,8 @@ class Columns:
         if file is None:
             return None
         (path, chosen), (snapshot, types) = self._for_file(file), self.snapshot(file)
+        if not chosen["redshift"]:
+            chosen["cosmology"] = None  # it may be meant for the rays
         if snapshot is not None:
             whole = snapshot.catalog(types)
             return (

@@ -32,6 +32,7 @@ def save(result: Result, path: PathLike) -> None:
     description = {
         "format_version": FORMAT_VERSION,
         "type": f"{type(result).__module__.split('.')[1]}.{type(result).__name__}",
+        "keywords": result._keywords(),
         "fields": {name: _describe(result, name, x, arrays) for name, x in vars(result).items()},
     }
     writer = {".ecsv": _write_ecsv, ".fits": _write_fits}.get(path.suffix.lower(), _write_hdf5)
@@ -41,8 +42,17 @@ def save(result: Result, path: PathLike) -> None:
 
 def _describe(result: Result, name: str, value: Any, arrays: dict[str, Array]) -> dict[str, Any]:
     if isinstance(value, np.ndarray) and name in result._tabulated:
-        columns = list(split_columns(name, result._rows(value), result._column_suffixes()))
-        return {"columns": columns, "dtype": value.dtype.name, "shape": value.shape}
+        rows = result._rows(value)
+        columns, turned = (
+            list(split_columns(name, rows, result._column_suffixes())),
+            result._rows_last,
+        )
+        return {
+            "columns": columns,
+            "transposed": turned,
+            "dtype": value.dtype.name,
+            "shape": value.shape,
+        }
     if isinstance(value, np.ndarray):
         # Flat and real, which all three formats can hold.
         arrays[name] = np.ravel(value).view(value.real.dtype)
@@ -63,7 +73,8 @@ def _restore(entry: Mapping[str, Any], columns: Any, arrays: Mapping[str, Array]
         flat = np.array(arrays[entry["array"]], real)
     else:
         flat = np.array([columns[name] for name in entry["columns"]], real).T.ravel()
-    return flat.view(dtype).reshape(entry["shape"])
+    order: Any = "F" if entry.get("transposed") else "C"
+    return np.ascontiguousarray(flat.view(dtype).reshape(entry["shape"], order=order))
 
 
 def load(path: PathLike) -> Any:
@@ -132,6 +143,7 @@ def _write_fits(path: Path, table: Any, description: Any, arrays: Mapping[str, A
     parameters, table.meta = table.meta, {}
     main = fits.table_to_hdu(table)
     main.name, main.header["FORMATV"] = "RESULT", (FORMAT_VERSION, "shatterkit's format version")
+    main.header.update(description["keywords"])
     for name, value in parameters.items():
         main.header.add_comment(f"{name} = {json.dumps(value)}")
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)

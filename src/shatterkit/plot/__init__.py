@@ -9,7 +9,11 @@ from shatterkit._files import FIGURE_SUFFIXES, PathLike, check_output, replacing
 from shatterkit.plot._canvas import STYLE, draw
 from shatterkit.result import Result
 
-_DRAWN_IN = {"correlation": ("_two_point", "_higher_order"), "fourier": ("_fourier",)}
+_DRAWN_IN = {
+    "correlation": ("_two_point", "_higher_order"),
+    "lensing": ("_lensing",),
+    "fourier": ("_fourier",),
+}
 
 
 def plot(result: Result, path: PathLike | None = None) -> Figure:

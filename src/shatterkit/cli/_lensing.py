@@ -1,0 +1,103 @@
+"""Subcommands for lensing."""
+
+import dataclasses
+
+import shatterkit
+from shatterkit.cli._options import Columns, Run, even_edges, numbers, quantity
+from shatterkit.errors import InputError
+
+
+def lens(
+    sources: str,
+    targets: str | None = None,
+    /,
+    *,
+    nside: int | None = None,
+    tol: float = 1e-6,
+    smoothing: str | None = None,
+    neighbors: int | None = None,
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The lensing field of weighted sources on the sphere. A map saved as FITS opens in healpy.
+
+    Args:
+        sources: Directions, with the weights q.
+        targets: Where to find the field; by default at the sources.
+        nside: Instead, on a HEALPix map.
+        tol: Relative error, from 1e-12 to 0.1; 0 sums directly.
+        smoothing: Radius of the particles, as in 2arcmin; by default they are points.
+        neighbors: Instead, take each radius from this many-th nearest source.
+    """
+    options = run.begin(sources, targets)
+    options |= {"nside": nside, "tol": tol, "neighbors": neighbors}
+    options["smoothing"] = None if smoothing is None else quantity(smoothing, "--smoothing")
+    places = dataclasses.replace(columns, weights="none").read(targets)
+    run.finish(shatterkit.lensing.solve(columns.read(sources), places, **options))
+
+
+def raytrace(
+    particles: str,
+    directions: str | None = None,
+    /,
+    *,
+    source_redshifts: str,
+    mass_unit: float,
+    nside: int | None = None,
+    shells: int = 20,
+    observer: str = "0,0,0",
+    smoothing_length: float | None = None,
+    neighbors: int | None = None,
+    born: bool = False,
+    tol: float = 1e-6,
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """Trace rays through a particle light cone, or a periodic snapshot that is tiled.
+
+    Args:
+        particles: 3-D positions in Mpc/h with masses. A snapshot needs --length-unit.
+        directions: A catalogue of the images.
+        source_redshifts: One or more, separated by commas.
+        mass_unit: Msun/h per unit of mass or weight; 1e10 in most Gadget runs.
+        nside: Instead of directions, one ray for each pixel of a HEALPix map.
+        shells: Number of equally thick shells out to the farthest source.
+        observer: Position among the particles.
+        smoothing_length: Comoving radius of the particles, in Mpc/h.
+        neighbors: Instead, take each radius from this many-th nearest particle in its shell.
+        born: Use the Born approximation.
+        tol: Relative error of each shell's field.
+    """
+    import numpy as np
+
+    from shatterkit._units import comoving_distance
+
+    options, (snapshot, types) = run.begin(particles, directions), columns.snapshot(particles)
+    if snapshot is not None and columns.length_unit is None:
+        raise InputError("give the snapshot's --length-unit, such as kpc/h")
+    cosmology = columns.cosmology if snapshot is None else columns.cosmology_of(snapshot)
+    redshifts = np.atleast_1d(numbers(source_redshifts, "--source-redshifts"))
+    if not (np.isfinite(redshifts) & (redshifts > 0)).all():
+        raise InputError("--source-redshifts must be positive")
+    matter = snapshot if snapshot is not None and types is None else columns.read(particles)
+    planes = shatterkit.lensing.shells(
+        matter,
+        edges=even_edges(0, comoving_distance(redshifts, cosmology).max(), shells, "--shells"),
+        observer=numbers(observer, "--observer"),
+        mass_unit=mass_unit,
+        smoothing_length=smoothing_length,
+        neighbors=neighbors,
+    )
+    options |= {
+        "nside": nside,
+        "source_redshifts": redshifts,
+        "cosmology": cosmology,
+        "born": born,
+        "tol": tol,
+    }
+    run.finish(
+        shatterkit.lensing.trace(planes, Columns(weights="none").read(directions), **options)
+    )
+
+
+COMMANDS = (lens, raytrace)

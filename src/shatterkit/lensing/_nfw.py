@@ -1,0 +1,72 @@
+"""The Navarro-Frenk-White halo in projection."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit import _sphere
+from shatterkit._checks import as_generator, as_integer, as_number, as_numbers, require_finite
+from shatterkit._engine.memory import Array
+from shatterkit._units import in_unit
+from shatterkit.catalog import Catalog
+from shatterkit.errors import InputError
+
+
+def _surface_and_enclosed(x: Array) -> tuple[Array, Array]:
+    """(1 - F) / (x^2 - 1) and ln(x / 2) + F, where F = arcsec(x) / sqrt(x^2 - 1)."""
+    t, n = x**2 - 1, np.arange(12)
+    with np.errstate(all="ignore"):
+        root = np.sqrt(np.abs(t))
+        f = np.where(t > 0, np.arctan(root), np.log((1 + root) / x)) / root
+        surface = np.where(
+            np.abs(t) < 0.03, np.polynomial.polynomial.polyval(-t, 1 / (2 * n + 3)), (1 - f) / t
+        )
+        # Near the centre the two logarithms cancel; these terms do not.
+        central = (np.log(2 / x) * x**2 / (1 + root) + np.log1p(-(x**2) / (2 + 2 * root))) / root
+    return surface, np.where(x < 0.5, central, np.log(x / 2) + 1 - t * surface)
+
+
+def nfw_profile(x: ArrayLike) -> tuple[Array, Array]:
+    """The convergence and tangential shear at `x` scale radii, in units of rho_s r_s / Sigma_crit."""
+    x = require_finite(as_numbers(x, "x"), "x")
+    if (x <= 0).any():
+        raise InputError("radii must be positive")
+    surface, enclosed = _surface_and_enclosed(x)
+    return 2 * surface, 4 * enclosed / x**2 - 2 * surface
+
+
+def nfw_halo(
+    n: int,
+    *,
+    ra: float,
+    dec: float,
+    scale_radius: float,
+    kappa_s: float,
+    extent: float = 4.0,
+    spiral: bool = False,
+    seed: int | None = None,
+) -> Catalog:
+    """`n` equal sources for `solve` that sample a projected halo out to `extent` scale radii.
+
+    They are random, or with `spiral` evenly laid out by the golden angle. Angles are in degrees.
+    """
+    centre, n = Catalog.from_sky(ra, dec), as_integer(n, "n", 1)
+    scale = np.radians(
+        as_number(in_unit(scale_radius, "deg", "scale_radius"), "scale_radius", 0, above=True)
+    )
+    radii = as_number(extent, "extent", 0, 2 / scale, above=True) * np.geomspace(1e-7, 1, 2**14)
+    enclosed = _surface_and_enclosed(radii)[1]
+    fraction, turn = as_generator(seed).random((2, n))
+    if spiral:
+        fraction, turn = (np.arange(n) + 0.5) / n, np.arange(n) * (3 - np.sqrt(5)) / 2
+    # Radii are chords, which enclose the same area on the sphere as in a plane.
+    chord = scale * np.interp(fraction, enclosed / enclosed[-1], radii)
+    east = _sphere.unit_vectors(np.asarray(centre.ra) + 90, np.zeros(1))
+    outwards = np.outer(np.cos(2 * np.pi * turn), east) + np.outer(
+        np.sin(2 * np.pi * turn), np.cross(centre.positions, east)
+    )
+    vectors = (
+        np.outer(1 - chord**2 / 2, centre.positions)
+        + (chord * np.sqrt(1 - chord**2 / 4))[:, None] * outwards
+    )
+    total = 8 * np.pi * scale**2 * as_number(kappa_s, "kappa_s") * enclosed[-1]
+    return Catalog.from_sky(*_sphere.sky_angles(vectors), weights=total / n)

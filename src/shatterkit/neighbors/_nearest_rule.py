@@ -1,0 +1,167 @@
+"""The rule for the k nearest neighbours. Each leaf of queries meets the references nearest first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shatterkit._engine.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.memory import WIDTH, Array, aligned, padded
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import Tree, distance2, frontier, may_wrap, node_range, points_range
+from shatterkit._engine.vector import (
+    compress,
+    count,
+    lane_numbers,
+    largest,
+    load,
+    lowest_bit,
+    mask_bits,
+    maximum,
+    read,
+    splat,
+    store,
+    where,
+)
+from shatterkit._engine.walk import DIRECT, DROP, NEAREST_FIRST, OPEN_A, OPEN_B, Visit, walk
+from shatterkit.neighbors._trees import Pairing
+
+_BATCH = 32  # references that are tested before a query's list is brought up to date
+DIRECT_BLOCK = 256
+
+
+class Lists(NamedTuple):
+    """The best so far for the queries of one task, by slot from the task's first."""
+
+    first: int
+    distance2: Array  # (queries, k + _BATCH), sorted
+    slots: Array
+    lengths: Array
+    limits: Array  # the k-th squared distance, or infinity
+    fresh: Array  # (2, _BATCH + WIDTH): new candidates' distances, unsorted then sorted
+    fresh_slots: Array
+
+
+@compiled_methods
+class NearestRule(NamedTuple):
+    """Tree `a` holds the queries."""
+
+    k: int
+    skips_self: bool
+    direct: bool
+    lists: Lists
+
+    def judge(self, a: Tree, b: Tree, visit: Visit) -> tuple[int, int, int]:
+        if not a.is_leaf(visit.a):
+            return OPEN_A, 0, 0
+        if self.direct:
+            return DIRECT if b.n_points(visit.b) <= DIRECT_BLOCK else OPEN_B, 0, 0
+        limit = splat(0.0)
+        for slot in range(a.first_slot(visit.a), a.end_slot(visit.a), WIDTH):
+            limit = maximum(load(self.lists.limits, slot - self.lists.first), limit)
+        return DROP if node_range(a, visit.a, b, visit.b)[0] >= largest(limit) else OPEN_B, 0, 0
+
+    def take(self, a: Tree, b: Tree, visit: Visit) -> None:
+        """Never called."""
+
+    def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
+        lists, wraps, end = self.lists, may_wrap(a, visit.a, b, visit.b), b.end_slot(visit.b)
+        for place in range(a.first_slot(visit.a), a.end_slot(visit.a), WIDTH):
+            waiting = mask_bits(
+                points_range(a.coords, place, b, visit.b)[0]
+                < load(lists.limits, place - lists.first)
+            )
+            while waiting:
+                i = place + lowest_bit(waiting)
+                waiting &= waiting - 1
+                itself = i if self.skips_self else -1
+                for first in range(b.first_slot(visit.b), end, _BATCH):
+                    limit, found = read(lists.limits, i - lists.first), 0
+                    for j in range(first, min(first + _BATCH, end), WIDTH):
+                        r2, slots = (
+                            distance2(a, a.coords, i, b.coords, j, wraps),
+                            lane_numbers() + j,
+                        )
+                        better = (r2 < limit) & (slots != itself)
+                        store(lists.fresh, (0, found), compress(better, r2))
+                        store(lists.fresh_slots, (0, found), compress(better, slots))
+                        found += count(better)
+                    if found:
+                        _merge(lists, i - lists.first, found, self.k)
+
+
+@inline
+def _merge(lists: Lists, query: int, found: int, k: int) -> None:
+    """Sort the new candidates by counting, then merge them in from the back, without branches."""
+    fresh, fresh_slots = lists.fresh, lists.fresh_slots
+    for place in range(0, found, WIDTH):
+        x, ranks, numbers = load(fresh, (0, place)), splat(0), lane_numbers() + place
+        for other in range(found):
+            value = read(fresh, (0, other))
+            ranks = where((x > value) | ((x == value) & (numbers > other)), ranks + 1, ranks)
+        store(fresh_slots, (2, place), ranks)
+    for number in range(found):
+        rank = read(fresh_slots, (2, number))
+        store(fresh, (1, rank), read(fresh, (0, number)))
+        store(fresh_slots, (1, rank), read(fresh_slots, (0, number)))
+    old, new = read(lists.lengths, query), min(found, k)
+    length = min(old + new, k)
+    # Column 0 of a list holds -1, which stops the merge without a test.
+    while new:
+        kept, candidate = read(lists.distance2, (query, old)), read(fresh, (1, new - 1))
+        moves = kept > candidate
+        slot = read(lists.slots, (query, old)), read(fresh_slots, (1, new - 1))
+        store(lists.distance2, (query, old + new), maximum(kept, candidate))
+        store(lists.slots, (query, old + new), slot[1] + (slot[0] - slot[1]) * moves)
+        old, new = old - moves, new - 1 + moves
+    store(lists.lengths, query, length)
+    if length == k:
+        store(lists.limits, query, read(lists.distance2, (query, k)))
+
+
+def search(pairing: Pairing, k: int, node: int, runner: Runner, skips_self: bool) -> Lists:
+    """The neighbours of the queries under one node. They are in columns 1 to k of the lists."""
+    tree = pairing.query_tree
+    first, size = int(tree.links[node, 0]), int(tree.sizes[node])
+    shape = size, 1 + k + min(k, _BATCH)
+    lists = Lists(
+        first,
+        np.empty(shape),
+        np.empty(shape, np.int64),
+        np.zeros(size, np.int64),
+        aligned(padded(size)),
+        aligned((2, _BATCH + WIDTH)),
+        aligned((3, _BATCH + WIDTH), np.int64),
+    )
+    lists.distance2[:, 0], lists.limits[:size] = -1, np.inf
+    rule = NearestRule(k, skips_self, pairing.direct, lists)
+    walk(rule, tree, pairing.references, np.array([[node, 0]]), runner, NEAREST_FIRST)
+    return lists
+
+
+def query_tasks(tree: Tree, k: int) -> list[int]:
+    """Pieces of the queries whose lists fit in a cache."""
+    return [int(x) for x in frontier(tree, max(int(tree.sizes[0]) * (k + 16) // 2**17, 256))[0]]
+
+
+@kernel
+def write_out(
+    lists: Lists, query_rows: Array, point_rows: Array, distances: Array, indices: Array
+) -> None:
+    """Copy a task's lists to their rows of the result."""
+    for query in range(len(lists.lengths)):
+        row = query_rows[lists.first + query]
+        for rank in range(distances.shape[1] if lists.lengths[query] == distances.shape[1] else 0):
+            store(distances, (row, rank), np.sqrt(read(lists.distance2, (query, rank + 1))))
+            store(indices, (row, rank), read(point_rows, read(lists.slots, (query, rank + 1))))
+
+
+def kth_distance2(pairing: Pairing, k: int, runner: Runner, skips_self: bool) -> Array:
+    """By slot, the squared distance to the k-th neighbour."""
+    result = aligned(len(pairing.query_tree.order))
+
+    def work(node: int) -> None:
+        lists = search(pairing, k, node, runner, skips_self)
+        result[lists.first : lists.first + len(lists.limits)] = lists.limits
+
+    runner.run(work, query_tasks(pairing.query_tree, k), label="neighbours")
+    return result

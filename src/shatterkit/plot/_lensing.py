@@ -1,0 +1,75 @@
+"""Figures of fields on the sphere."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from shatterkit import lensing
+from shatterkit._engine.memory import Array
+from shatterkit.plot._canvas import draw
+
+_MOST_POINTS = 200_000
+
+
+def _sky(result: Any, layers: dict[str, Array], title: str = "") -> Figure:
+    """Mollweide maps with RA growing to the left, or for a small field, plain RA and Dec."""
+    figure = Figure(figsize=(5.2 * len(layers), 3.7), layout="constrained")
+    if result.nside is None:
+        step = len(result.ra) // _MOST_POINTS + 1
+        middle = np.degrees(np.angle(np.exp(1j * np.radians(result.ra)).sum())) % 360
+        ra, dec = middle + (result.ra[::step] - middle + 180) % 360 - 180, result.dec[::step]
+    whole = result.nside is not None or (len(ra) > 0 and np.ptp(ra) > 120)
+    for number, (label, values) in enumerate(layers.items(), 1):
+        axes = figure.add_subplot(1, len(layers), number, projection="mollweide" if whole else None)
+        top = float(np.percentile(np.abs(values), 99)) if values.any() else 1.0
+        signed = (values < 0).any()
+        style: Any = {
+            "cmap": "RdBu_r" if signed else "magma",
+            "vmin": -top if signed else 0,
+            "vmax": top or np.abs(values).max(),
+        }
+        if result.nside is not None:
+            from astropy import units
+            from astropy_healpix import lonlat_to_healpix
+
+            x, y = np.meshgrid(
+                np.linspace(-np.pi, np.pi, 1000), np.linspace(-np.pi / 2, np.pi / 2, 500)
+            )
+            pixels = lonlat_to_healpix(-x * units.rad, y * units.rad, result.nside, order="ring")
+            drawn: Any = axes.pcolormesh(x, y, values[pixels], rasterized=True, **style)
+        else:
+            places = (np.radians((180 - ra) % 360 - 180), np.radians(dec)) if whole else (ra, dec)
+            size = float(np.clip(4e4 / max(len(ra), 1), 0.5, 20))
+            drawn = axes.scatter(
+                *places, c=values[::step], s=size, linewidths=0, rasterized=True, **style
+            )
+        if whole:
+            axes.set_xticks(np.radians([-120, -60, 0, 60, 120]), [])
+            axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+            axes.grid(alpha=0.3)
+            axes.set_xlabel("RA (0 at the centre, growing to the left)", fontsize=9)
+        else:
+            axes.set(xlabel="RA [deg]", ylabel="Dec [deg]")
+            axes.invert_xaxis()
+        figure.colorbar(
+            drawn, ax=axes, label=label, location="bottom" if whole else "right", shrink=0.7
+        )
+    figure.suptitle(title, fontsize=11)
+    return figure
+
+
+@draw.register
+def _field(result: lensing.LensingField) -> Figure:
+    first = (
+        {r"$\kappa$": result.convergence}
+        if result.convergence.any()
+        else {r"$\psi$": result.potential}
+    )
+    return _sky(result, first | {r"$|\gamma|$": np.abs(result.shear)})
+
+
+@draw.register
+def _rays(result: lensing.TracedRays) -> Figure:
+    layers = {r"$\kappa$": result.convergence[-1], r"$|\gamma|$": np.abs(result.shear[-1])}
+    return _sky(result, layers, f"sources at $z = {result.source_redshifts[-1]:.3g}$")
