@@ -9,7 +9,7 @@ NMESH = 64
 SAMPLES = {
     "clustered": Catalog(inputs.clustered_box(300_000, 100, seed=3), box=100),
     "near a lattice": mocks.zeldovich(
-        lambda k: 800 * k / (1 + (k / 0.02) ** 2.6), box=1200, nmesh=90, seed=1
+        lambda k: 800 * k / (1 + (k / 0.02) ** 2.6), box=1200, nmesh=180, seed=1
     ),
 }
 figure, axes = panels(2, 4, size=(17, 7))

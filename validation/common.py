@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib as mpl
 import numpy as np
 
-from shatterkit.plot._canvas import COLOURS, STYLE, panels
+from shatterkit.plot._canvas import COLOURS, STYLE, panels, tidy_ticks
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import inputs
@@ -45,6 +45,7 @@ def check(holds, finding):
 
 def finish(figure, name):
     """Write the figure to validation/output, and exit with an error if any check failed."""
+    tidy_ticks(figure)
     for axes in figure.axes:
         if axes.get_legend_handles_labels()[0] and axes.get_legend() is None:
             axes.legend(frameon=False, fontsize=9)

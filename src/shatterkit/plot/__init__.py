@@ -6,7 +6,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from shatterkit._files import FIGURE_SUFFIXES, PathLike, check_output, replacing
-from shatterkit.plot._canvas import STYLE, draw
+from shatterkit.plot._canvas import STYLE, draw, tidy_ticks
 from shatterkit.result import Result
 
 _DRAWN_IN = {
@@ -22,6 +22,7 @@ def plot(result: Result, path: PathLike | None = None) -> Figure:
         importlib.import_module(f"{__name__}.{module}")
     with mpl.rc_context(STYLE):
         figure = draw(result)
+        tidy_ticks(figure)
         if path is not None:
             write_figure(figure, path)
     return figure

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
@@ -33,6 +34,16 @@ def panels(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, lis
     for each in axes:
         each.tick_params(which="both", direction="in", top=True, right=True)
     return figure, axes
+
+
+def tidy_ticks(figure: Figure) -> None:
+    """Label a short logarithmic axis at 1, 2 and 5, where matplotlib's labels would collide."""
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        if axes.get_xscale() == "log" and high < 100 * low:
+            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+            axes.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def with_unit(symbol: str, unit: str | None) -> str:
