@@ -14,6 +14,7 @@ class Race:
     ours: Callable  # of the number of threads
     peer: Callable
     check: Callable  # of both answers; returns whether they pass, and what was found
+    prepare_peer: Callable = lambda: None  # not timed
     peer_once: bool = False
     peer_scale: float = 1.0  # for a peer that is timed on a part of the work
 

@@ -32,6 +32,7 @@ def run(name, repeats, with_peer):
         alone.append(timed(race.ours, 1)[0])
         if missing is None and not (theirs and race.peer_once):
             try:
+                race.prepare_peer()
                 seconds, expected = timed(race.peer)
                 theirs.append(seconds * race.peer_scale)
             except ModuleNotFoundError as error:

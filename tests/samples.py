@@ -3,7 +3,7 @@
 import brute
 import numpy as np
 
-from shatterkit import correlation, fourier, lensing, mocks
+from shatterkit import correlation, density, fourier, lensing, mocks, nbody, neighbors
 
 
 def two_point():
@@ -65,4 +65,27 @@ def lenses():
     ]
 
 
-FAMILIES = [lenses, two_point, higher_order, spectra]
+def estimates():
+    points = np.random.default_rng(0).normal(size=(200, 3))
+    return [
+        *(
+            neighbors.nearest(points, k=3),
+            neighbors.within(points, radius=0.5),
+            neighbors.diameter(points),
+        ),
+        *(
+            neighbors.count_within(points, radius=1),
+            neighbors.correlation_dimension(points, radii=[0.5, 1]),
+        ),
+        *(
+            density.kde(points),
+            density.kde(points[:, :2]),
+            density.kde(points[:, 0], bandwidths=[0.1, 1]),
+        ),
+        *(density.select_bandwidth(points), density.regress(points, points[:, 0])),
+        density.classify(points, np.where(points[:, 0] > 0, "right", "left"), points),
+        *(nbody.solve(lambda r: 1 / r, points, outer=outer) for outer in ("for_all", "argmax")),
+    ]
+
+
+FAMILIES = [estimates, lenses, two_point, higher_order, spectra]

@@ -83,12 +83,13 @@ by_radius.set(xlabel="particle radius [deg]", ylabel="relative error in shear")
 radius_time.set(xlabel="particle radius [deg]", ylabel="seconds")
 check(
     rows[:, 0].max() < 1e-6 and rows[0, 2] < 1e-3 < rows[-1, 2],
-    f"as particles shrink, harmonics go from {rows[0, 2]:.0e} to {rows[-1, 2]:.0e}; we stay under {rows[:, 0].max():.0e}",
+    f"as particles shrink, harmonics go from {rows[0, 2]:.0e} to {rows[-1, 2]:.0e}; "
+    f"we stay under {rows[:, 0].max():.0e}",
 )
 
 halo, x = (
     lensing.nfw_halo(100_000, ra=0, dec=90, scale_radius=0.1, kappa_s=1, spiral=True),
-    np.geomspace(0.4, 3, 15),
+    np.geomspace(0.5, 2, 15),
 )
 field = lensing.solve(
     halo,

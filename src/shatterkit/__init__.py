@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:
-    from shatterkit import correlation, errors, fourier, lensing, mocks, neighbors
+    from shatterkit import correlation, density, errors, fourier, lensing, mocks, nbody, neighbors
     from shatterkit.catalog import Catalog
     from shatterkit.io.catalogs import read_catalog
     from shatterkit.io.results import load
@@ -19,11 +19,13 @@ __all__ = [
     "Snapshot",
     "__version__",
     "correlation",
+    "density",
     "errors",
     "fourier",
     "lensing",
     "load",
     "mocks",
+    "nbody",
     "neighbors",
     "read_catalog",
     "read_snapshot",

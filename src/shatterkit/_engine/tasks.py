@@ -74,6 +74,10 @@ class Runner:
                 timer.join()
         self.halt[0] = 0
 
+    def halted(self) -> bool:
+        """Whether time has run out."""
+        return bool(self.halt[0])
+
     def run(
         self,
         work: Callable[[Task], Part],

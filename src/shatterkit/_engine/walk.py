@@ -23,9 +23,9 @@ from shatterkit._engine.vector import poll, read, store
 DROP, TAKE, DIRECT, OPEN, OPEN_A, OPEN_B = range(6)
 """Verdicts. OPEN leaves the choice of the node to the walker, which takes the larger."""
 
-ALL_PAIRS, UNIQUE_PAIRS, NEAREST_FIRST = range(3)
+ALL_PAIRS, UNIQUE_PAIRS, NEAREST_FIRST, FARTHEST_FIRST = range(4)
 """Ways to walk. UNIQUE_PAIRS is for one tree against itself: it visits two nodes only in slot
-order, and a node with itself. NEAREST_FIRST meets the closer half of `b` first."""
+order, and a node with itself. The last two say which half of `b` is met first."""
 
 _STACK_DEPTH = 256  # two trees of 2**60 points would need fewer
 
@@ -41,11 +41,22 @@ class Visit(NamedTuple):
 
 
 def walk(
-    rule: Any, a: Tree, b: Tree, seeds: Array, runner: Runner, way: int, thresholds: int = 0
+    rule: Any,
+    a: Tree,
+    b: Tree,
+    seeds: Array,
+    runner: Runner,
+    way: int,
+    thresholds: int = 0,
+    heeds_halt: bool = True,
 ) -> None:
-    """Apply `rule` below each pair of nodes in `seeds`, on the calling thread."""
+    """Apply `rule` below each pair of nodes in `seeds`, on the calling thread.
+
+    A rule that must account for what is left when the runner halts watches for that itself.
+    """
+    halt = runner.halt if heeds_halt else np.zeros(1, np.int64)
     stack = np.empty((_STACK_DEPTH, 4), np.int64)
-    _walk(rule, a, b, np.array(seeds, np.int64, order="C"), way, thresholds, stack, runner.halt)
+    _walk(rule, a, b, np.array(seeds, np.int64, order="C"), way, thresholds, stack, halt)
 
 
 @inline
@@ -91,10 +102,11 @@ def _walk(
                 top = _push(stack, top, child_a, node_b, low, high)
             else:
                 swap = 0
-                if way == NEAREST_FIRST:
+                if way >= NEAREST_FIRST:
                     swap = int(
                         _remoteness(a, node_a, b, child_b + 1) < _remoteness(a, node_a, b, child_b)
                     )
+                    swap ^= way == FARTHEST_FIRST
                 top = _push(stack, top, node_a, child_b + 1 - swap, low, high)
                 top = _push(stack, top, node_a, child_b + swap, low, high)
 

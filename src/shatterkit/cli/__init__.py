@@ -10,7 +10,7 @@ from cyclopts import App, CycloptsError, Group, Parameter
 
 from shatterkit._files import plain
 from shatterkit._version import __version__
-from shatterkit.cli import _fourier, _general, _higher_order, _lensing, _two_point
+from shatterkit.cli import _fourier, _general, _higher_order, _lensing, _statistics, _two_point
 from shatterkit.errors import ShatterkitError
 
 _SECTIONS: dict[str, Any] = {
@@ -18,6 +18,7 @@ _SECTIONS: dict[str, Any] = {
     "Three- and n-point functions": _higher_order,
     "Spectra": _fourier,
     "Lensing": _lensing,
+    "Neighbours and densities": _statistics,
     "General": _general,
 }
 

@@ -12,6 +12,7 @@ from shatterkit.result import Result
 _DRAWN_IN = {
     "correlation": ("_two_point", "_higher_order"),
     "lensing": ("_lensing",),
+    **dict.fromkeys(("neighbors", "density", "nbody"), ("_statistics",)),
     "fourier": ("_fourier",),
 }
 

@@ -87,6 +87,23 @@ def series(
     axes.set_ylim(bottom=min(floor, earlier))
 
 
+def histogram(layers: dict[str, Array], label: str) -> Figure:
+    """The distributions of some values at points."""
+    figure, (axes,) = panels()
+    finite = {name: values[np.isfinite(values)].astype(float) for name, values in layers.items()}
+    joined = np.concatenate([np.zeros(0), *finite.values()])
+    low, high = (joined.min(), joined.max()) if len(joined) else (0.0, 1.0)
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - 0.1 * abs(low) - 1e-9, high + 0.1 * abs(high) + 1e-9
+    wide = low > 0 and high > 100 * low
+    edges = (np.geomspace if wide else np.linspace)(low, high, 50)
+    for colour, (name, values) in zip(COLOURS, finite.items(), strict=False):
+        axes.hist(values, edges.tolist(), histtype="step", color=colour, label=name)
+    axes.set(xscale="log" if wide else "linear", xlabel=label, ylabel="number")
+    legend(axes)
+    return figure
+
+
 def zero_line(axes: Axes) -> None:
     """A faint line at zero."""
     axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)

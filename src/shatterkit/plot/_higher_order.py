@@ -9,6 +9,7 @@ from shatterkit import correlation
 from shatterkit._engine.memory import Array
 from shatterkit.plot._canvas import (
     draw,
+    histogram,
     is_logarithmic,
     legend,
     panels,
@@ -148,7 +149,4 @@ def _by_matcher(
 
 @draw.register
 def _tuples(result: correlation.Tuples) -> Figure:
-    figure, (axes,) = panels()
-    axes.hist(result.span, bins=min(40, len(result.span) + 1), histtype="step")
-    axes.set(xlabel=with_unit("span", result.parameters["unit"]), ylabel="tuples")
-    return figure
+    return histogram({"": result.span}, with_unit("span", result.parameters["unit"]))

@@ -1,0 +1,26 @@
+"""Kernel estimators with a guaranteed error: densities, regression and classification."""
+
+from shatterkit.density._bandwidth import BandwidthSearch, select_bandwidth
+from shatterkit.density._kde import Density, kde, rule_of_thumb
+from shatterkit.density._kernels import Kernel
+from shatterkit.density._predict import (
+    Classification,
+    Regression,
+    classify,
+    classify_by_neighbors,
+    regress,
+)
+
+__all__ = [
+    "BandwidthSearch",
+    "Classification",
+    "Density",
+    "Kernel",
+    "Regression",
+    "classify",
+    "classify_by_neighbors",
+    "kde",
+    "regress",
+    "rule_of_thumb",
+    "select_bandwidth",
+]

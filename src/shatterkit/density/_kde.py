@@ -1,0 +1,290 @@
+"""Kernel density estimates with a guaranteed error."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._checks import as_number, require_finite
+from shatterkit._engine.memory import Array
+from shatterkit._engine.tasks import Runner
+from shatterkit.catalog import (
+    Catalog,
+    Points,
+    as_catalog,
+    as_lengths,
+    as_separations,
+    require_within_half_box,
+)
+from shatterkit.density._kernels import EPANECHNIKOV, Kernel, deviation, kind_of, log_volume
+from shatterkit.density._profile import Profile
+from shatterkit.density._sums import kernel_sums
+from shatterkit.density._tails import Tails
+from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.neighbors._search import describe
+from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
+from shatterkit.result import Result, record
+
+_UNDERFLOW = 1e-250
+_ROUNDING = 1e-13
+
+
+@record
+class Density(Result):
+    """A probability density at each query; for many bandwidths, with the shape (bandwidths, queries)."""
+
+    density: Array
+    log_density: Array
+    """Right even where `density` underflows."""
+    lower: Array
+    """With `upper`, hard bounds on the exact sum."""
+    upper: Array
+    bandwidths: Array | None = None
+    complete: bool
+    """False if time ran out. The bounds then still hold, but are wider than was asked."""
+    queries: Array | None
+    """Their positions, in one or two dimensions, for plotting."""
+
+    _tabulated = ("density", "log_density", "lower", "upper")
+    _rows_last = True
+
+
+def space_dimension(catalog: Catalog) -> int:
+    """The dimension over which a density integrates to 1."""
+    return catalog.dimension - (catalog.geometry == "sky")
+
+
+def as_bandwidths(values: Any, catalog: Catalog, kind: int, name: str = "bandwidth") -> Array:
+    """Positive bandwidths in the catalogue's unit, of the shape given."""
+    widths = require_finite(as_separations(values, catalog, name), name)
+    if not widths.size or widths.ndim > 1 or widths.min() < 1e-140 or widths.max() > 1e140:
+        raise InputError(f"{name} must be one or more positive numbers")
+    require_within_half_box(widths.max(), catalog, f"the {name}")
+    reach = widths.max() * deviation(kind, space_dimension(catalog)) * 6
+    if catalog.geometry == "sky" and widths.max() > 180:
+        raise InputError(f"on the sky, {name} cannot exceed 180 degrees")
+    limit = (
+        114.6
+        if catalog.geometry == "sky"
+        else np.inf
+        if catalog.box is None
+        else catalog.box.min() / 2
+    )
+    if kind < EPANECHNIKOV and reach > limit:
+        warnings.warn(
+            "the kernel is cut off halfway around space, so the density integrates to less than 1",
+            ShatterkitWarning,
+            stacklevel=3,
+        )
+    return widths
+
+
+def require_density(catalog: Catalog, skips_self: bool) -> None:
+    """Refuse points that define no probability density."""
+    if (catalog.weights < 0).any():
+        raise InputError(
+            "a density needs weights that are not negative; nbody.solve sums signed ones"
+        )
+    if np.count_nonzero(catalog.weights) < 1 + skips_self:
+        raise InputError(f"this needs at least {1 + skips_self} point(s) with a weight above 0")
+
+
+def log_bounds(
+    pairing: Pairing,
+    profile: Profile,
+    volume: float,
+    widths: Array,
+    runner: Runner,
+    *,
+    weights: Array | None = None,
+    own_widths: Array | float = 1.0,
+    rtol: float,
+    atol: float = 0.0,
+    skips_self: bool = False,
+) -> Array:
+    """(2, bandwidths, queries): logarithms of bounds on a density, for lengths `widths` x `own_widths`.
+
+    `volume` is the logarithm of the kernel's integral. With `weights`, those are summed in place of the
+    points' own, which still normalise.
+    """
+    points, order = pairing.points, np.argsort(widths)
+    dimension, own = space_dimension(points), points.weights / points.weights.max()
+    with np.errstate(divide="ignore", over="ignore"):
+        log_weights = np.log(
+            own if weights is None else weights / points.weights.max()
+        ) - dimension * np.log(own_widths)
+        top = log_weights.max() if np.isfinite(log_weights.max()) else 0.0
+        # Sums from both ends, since the total less one heavy point would cancel.
+        rest = (
+            np.r_[0, np.cumsum(own)[:-1]] + np.r_[np.cumsum(own[::-1])[-2::-1], 0]
+            if skips_self
+            else own.sum(keepdims=True)
+        )
+        per_area = 2 * math.log(math.pi / 180) if points.geometry == "sky" else 0.0
+        factor = (top - volume + per_area - dimension * np.log(widths[order]))[:, None] - np.log(
+            rest
+        )
+        allowed = np.exp(np.log(atol) - factor.max(axis=1))
+    scales, sharpness = widths[order] ** -2.0, np.asarray(own_widths) ** -2.0
+    options: dict[str, Any] = {"scales": scales, "sharpness": sharpness, "skips_self": skips_self}
+    values, errors = kernel_sums(
+        pairing,
+        profile,
+        np.exp(log_weights - top),
+        runner,
+        rtol=0.99 * rtol,
+        atol=0.99 * allowed,
+        **options,
+    )
+    with np.errstate(divide="ignore"):
+        bounds = np.log([np.maximum(values - errors, 0), np.maximum(values + errors, 0)])
+    faint = values + errors < _UNDERFLOW
+    if faint.any() and (
+        profile.kind < EPANECHNIKOV
+        or log_weights[np.isfinite(log_weights)].min(initial=top) < top - 300
+    ):
+        tails = Tails(pairing, profile, log_weights - top, sharpness, skips_self)
+        for number in np.flatnonzero(faint.any(axis=1)):
+            bounds[:, number, faint[number]] = tails.bounds(
+                np.flatnonzero(faint[number]), scales[number], 0.99 * rtol, runner
+            )
+    bounds += factor
+    margin = _ROUNDING * (1 + np.abs(np.nan_to_num(bounds, neginf=0)) / 10 + np.abs(factor) / 100)
+    return np.asarray((bounds + margin * np.array([-1, 1])[:, None, None])[:, np.argsort(order)])
+
+
+def midpoint(bounds: Array) -> Array:
+    """The logarithm of the mean of two bounds."""
+    return np.asarray(np.logaddexp(*bounds) - math.log(2))
+
+
+def kde(
+    points: Points,
+    queries: Points | None = None,
+    *,
+    bandwidth: ArrayLike | None = None,
+    bandwidths: ArrayLike | None = None,
+    kernel: Kernel = "gaussian",
+    rtol: float = 1e-3,
+    atol: float = 0.0,
+    leave_one_out: bool = False,
+    time_limit: float | None = None,
+    tree: TreeChoice = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Density:
+    """The kernel density estimate at each query, within `rtol` times the exact value plus `atol`.
+
+    Args:
+        points: A catalogue or (N, D) positions. Weights must not be negative.
+        queries: By default, the points themselves.
+        bandwidth: The Gaussian's sigma, the exponential's scale, or a compact kernel's radius: one,
+            or one for each point. The default is `rule_of_thumb`.
+        bandwidths: Instead, several to be done in one walk.
+        kernel: "gaussian", "epanechnikov", "spherical", "triangular", "exponential" or "spline".
+        rtol: 0 sums every term.
+        atol: In the units of the density, which on the sky is per square degree.
+        leave_one_out: Without queries, leave each point out of its own estimate.
+        time_limit: Seconds after which to stop, with wider bounds.
+        tree: As for `neighbors.nearest`.
+        threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
+        progress: Whether to show a bar. The default is to do so on a terminal.
+    """
+    runner, kind = Runner(threads, progress), kind_of(kernel)
+    rtol, atol = as_number(rtol, "rtol", 0, 1), as_number(atol, "atol", 0)
+    limit = None if time_limit is None else as_number(time_limit, "time_limit", 0)
+    if (leave_one_out and queries is not None) or (
+        bandwidth is not None and bandwidths is not None
+    ):
+        raise InputError("leave_one_out goes without queries, and bandwidths without bandwidth")
+    pairing = pair_up(points, queries, tree, runner)
+    catalog, many = pairing.points, bandwidths is not None
+    require_density(catalog, leave_one_out)
+    given = (
+        bandwidths
+        if many
+        else rule_of_thumb(catalog, kernel=kernel)
+        if bandwidth is None
+        else bandwidth
+    )
+    widths = as_bandwidths(given, catalog, kind)
+    lengths, each = np.atleast_1d(as_lengths(widths, catalog)), widths.ndim == 1 and not many
+    if each and len(widths) != len(catalog):
+        raise InputError(
+            f"bandwidth has {len(widths)} values for {len(catalog)} points; to try several, use bandwidths="
+        )
+    options: dict[str, Any] = {"rtol": rtol, "atol": atol, "skips_self": bool(leave_one_out)}
+    if each:
+        options["own_widths"], lengths = lengths / lengths.max(), lengths.max(keepdims=True)
+    if limit is not None:  # compile outside the time limit
+        kde(
+            catalog[catalog.weights.argmax()],
+            bandwidth=widths.min(),
+            kernel="spherical",
+            progress=False,
+        )
+    with runner.limited_to(limit):
+        bounds = log_bounds(
+            pairing,
+            Profile(kind),
+            log_volume(kind, space_dimension(catalog)),
+            lengths,
+            runner,
+            **options,
+        )
+        complete = not runner.halted()
+    if not complete:
+        warnings.warn(
+            "the time limit was reached: the bounds hold, but are wider than was asked",
+            ShatterkitWarning,
+            stacklevel=2,
+        )
+    bounds, sky = bounds if many else bounds[:, 0], pairing.queries
+    with np.errstate(over="ignore"):
+        return Density(
+            density=np.exp(midpoint(bounds)),
+            log_density=midpoint(bounds),
+            lower=np.exp(bounds[0]),
+            upper=np.exp(bounds[1]),
+            bandwidths=np.atleast_1d(widths) if many else None,
+            complete=complete,
+            queries=np.column_stack([sky.ra, sky.dec])
+            if sky.geometry == "sky" and sky.ra is not None and sky.dec is not None
+            else sky.positions
+            if sky.dimension < 3
+            else None,
+            parameters=describe(
+                pairing,
+                kernel=kernel,
+                rtol=rtol,
+                atol=atol,
+                leave_one_out=bool(leave_one_out),
+                bandwidth=None if widths.ndim else float(widths),
+            ),
+        )
+
+
+def rule_of_thumb(points: Points, *, kernel: Kernel = "gaussian") -> float:
+    """Silverman's bandwidth, which is best for Gaussian data, from the points' own spread and number.
+
+    Other kernels get the same standard deviation as the Gaussian would.
+    """
+    catalog = as_catalog(points)
+    require_density(catalog, False)
+    weights, dimension = catalog.weights / catalog.weights.sum(), space_dimension(catalog)
+    steps = catalog.positions - catalog.positions[0]
+    spread = math.sqrt(
+        np.average((steps - np.average(steps, 0, weights)) ** 2, 0, weights).sum() / dimension
+    )
+    if spread == 0:
+        raise InputError("the points all coincide, so they suggest no bandwidth; give one")
+    factor = (4 * (weights**2).sum() / (dimension + 2)) ** (1 / (dimension + 4)) / deviation(
+        kind_of(kernel), dimension
+    )
+    if catalog.geometry == "sky":
+        return min(math.degrees(spread * factor), 180.0)
+    return float(
+        spread * factor if catalog.box is None else min(spread * factor, catalog.box.min() / 2)
+    )

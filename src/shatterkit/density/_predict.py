@@ -1,0 +1,202 @@
+"""Regression and classification by kernels and by neighbours."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+
+from shatterkit._checks import as_number, finite_column
+from shatterkit._engine.memory import Array
+from shatterkit._engine.tasks import Runner
+from shatterkit.catalog import Points, as_catalogs, as_lengths
+from shatterkit.density._kde import (
+    as_bandwidths,
+    kde,
+    log_bounds,
+    midpoint,
+    require_density,
+    rule_of_thumb,
+)
+from shatterkit.density._kernels import Kernel, kind_of
+from shatterkit.density._profile import Profile
+from shatterkit.errors import InputError
+from shatterkit.neighbors._search import describe, nearest
+from shatterkit.neighbors._trees import pair_up
+from shatterkit.result import Result, ratio, record
+
+
+@record
+class Regression(Result):
+    """A kernel-weighted mean at each query, with hard bounds. It is NaN where no point reaches."""
+
+    value: Array
+    lower: Array
+    upper: Array
+
+    _tabulated = ("value", "lower", "upper")
+
+
+@record
+class Classification(Result):
+    """The class of each query. Where no point reaches, the probabilities are the priors."""
+
+    choice: Array
+    """An index into `classes`."""
+    probabilities: Array
+    """(queries, classes)"""
+    classes: list[Any]
+
+    _tabulated = ("choice", "probabilities")
+
+    @property
+    def labels(self) -> Array:
+        """The chosen classes."""
+        return np.array(self.classes)[self.choice]
+
+    def _rows(self, values: Array) -> Array:
+        return values
+
+
+def regress(
+    points: Points,
+    values: ArrayLike,
+    queries: Points | None = None,
+    *,
+    bandwidth: float | None = None,
+    kernel: Kernel = "gaussian",
+    rtol: float = 1e-3,
+    leave_one_out: bool = False,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Regression:
+    """Nadaraya-Watson regression, within `rtol` times the range of `values`. Options are those of `kde`."""
+    runner, kind = Runner(threads, progress), kind_of(kernel)
+    if leave_one_out and queries is not None:
+        raise InputError("leave_one_out goes without queries")
+    pairing, rtol = pair_up(points, queries, "auto", runner), as_number(rtol, "rtol", 0, 1)
+    catalog = pairing.points
+    require_density(catalog, leave_one_out)
+    y = finite_column(values, "values", len(catalog))
+    width = as_bandwidths(
+        rule_of_thumb(catalog, kernel=kernel) if bandwidth is None else bandwidth, catalog, kind
+    )
+    if width.ndim:
+        raise InputError("bandwidth must be one number")
+    # Each value is a mixture of the least and the greatest, so both sums have positive terms.
+    share = (y - y.min()) / (np.ptp(y) or 1.0)
+    options: dict[str, Any] = {"rtol": rtol, "skips_self": bool(leave_one_out)}
+    high, low = (
+        log_bounds(
+            pairing,
+            Profile(kind),
+            0.0,
+            as_lengths(width[None], catalog),
+            runner,
+            weights=catalog.weights * x,
+            **options,
+        )[:, 0]
+        for x in (share, 1 - share)
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        value, lower, upper = (
+            y.min() + np.ptp(y) / (1 + np.exp(x))
+            for x in (midpoint(low) - midpoint(high), low[1] - high[0], low[0] - high[1])
+        )
+    return Regression(
+        value=value,
+        lower=lower,
+        upper=upper,
+        parameters=describe(pairing, kernel=kernel, bandwidth=float(width), rtol=rtol),
+    )
+
+
+def _classes(labels: ArrayLike, length: int) -> tuple[Array, Array]:
+    given = np.asarray(labels)
+    if given.shape != (length,) or not length or np.ma.is_masked(labels) or (given != given).any():
+        raise InputError(f"there must be one label, and not NaN, for each of the {length} points")
+    return np.unique(given, return_inverse=True)
+
+
+def classify(
+    points: Points,
+    labels: ArrayLike,
+    queries: Points,
+    *,
+    bandwidth: ArrayLike | None = None,
+    kernel: Kernel = "gaussian",
+    priors: ArrayLike | None = None,
+    rtol: float = 1e-3,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Classification:
+    """The kernel Bayes classifier: each class's density, within `rtol`, times its prior.
+
+    `bandwidth` and `priors` are one number or one for each class, in sorted order. By default priors
+    follow the classes' weights. Other options are those of `kde`.
+    """
+    catalog, queries = as_catalogs(points, queries)
+    require_density(catalog, False)
+    classes, numbers = _classes(labels, len(catalog))
+    given = rule_of_thumb(catalog, kernel=kernel) if bandwidth is None else bandwidth
+    widths = finite_column(
+        as_bandwidths(given, catalog, kind_of(kernel)), "bandwidth", len(classes)
+    )
+    masses = np.bincount(numbers, catalog.weights)
+    chances = masses if priors is None else finite_column(priors, "priors", len(classes))
+    if (chances < 0).any() or not (chances * masses).any():
+        raise InputError("priors must not be negative, nor all 0")
+    logs = np.full((len(queries), len(classes)), -np.inf)
+    for number in np.flatnonzero(chances * masses):
+        own = kde(
+            catalog[numbers == number],
+            queries,
+            bandwidth=widths[number],
+            kernel=kernel,
+            rtol=rtol,
+            threads=threads,
+            progress=progress,
+        )
+        logs[:, number] = own.log_density + np.log(chances[number])
+    reached = np.isfinite(logs).any(axis=1)
+    probabilities = np.tile(chances / chances.sum(), (len(queries), 1))
+    probabilities[reached] = np.exp(logs[reached] - logsumexp(logs[reached], axis=1, keepdims=True))
+    parameters = own.parameters | {
+        "points": [len(catalog), len(queries)],
+        "bandwidth": widths.tolist(),
+    }
+    return Classification(
+        choice=probabilities.argmax(axis=1),
+        probabilities=probabilities,
+        classes=classes.tolist(),
+        parameters=parameters,
+    )
+
+
+def classify_by_neighbors(
+    points: Points,
+    labels: ArrayLike,
+    queries: Points | None = None,
+    *,
+    k: int = 5,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Classification:
+    """The vote of the k nearest points, by their weights. A tie goes to the first class in sorted order."""
+    catalog, others = as_catalogs(points, points if queries is None else queries)
+    require_density(catalog, False)
+    classes, numbers = _classes(labels, len(catalog))
+    found = nearest(
+        catalog, None if queries is None else others, k=k, threads=threads, progress=progress
+    )
+    cells = np.arange(len(others))[:, None] * len(classes) + numbers[found.indices]
+    votes = np.bincount(
+        cells.ravel(), catalog.weights[found.indices].ravel(), len(others) * len(classes)
+    ).reshape(-1, len(classes))
+    probabilities = ratio(votes, votes.sum(axis=1, keepdims=True))
+    return Classification(
+        choice=votes.argmax(axis=1),
+        probabilities=probabilities,
+        classes=classes.tolist(),
+        parameters=found.parameters,
+    )

@@ -1,0 +1,115 @@
+"""Running the kernel sum: trees and weights in, sums and their errors out."""
+
+import numpy as np
+
+from shatterkit._engine.compiler import kernel
+from shatterkit._engine.memory import WIDTH, Array, aligned, frozen, require_memory
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
+from shatterkit._engine.walk import NEAREST_FIRST, walk
+from shatterkit.density._profile import Profile
+from shatterkit.density._sum_rule import ERROR, SHARPNESS, VALUE, WEIGHT, Accuracy, SumRule
+from shatterkit.neighbors._trees import Pairing
+
+_LEAF = 32
+
+
+def kernel_sums(
+    pairing: Pairing,
+    profile: Profile,
+    weights: Array,
+    runner: Runner,
+    *,
+    rtol: float,
+    atol: Array,
+    scales: Array,
+    sharpness: Array | float = 1.0,
+    skips_self: bool = False,
+    single_tree: bool = False,
+) -> tuple[Array, Array]:
+    """(bandwidths, queries): the sums of w K(r^2 x sharpness x scale), and bounds on their errors.
+
+    Each bound is at most `rtol` times the sum of the terms' magnitudes plus `atol`, unless the runner
+    halts. `scales` must decrease. With `single_tree`, each leaf of queries walks on its own.
+    """
+    a, b, shape = pairing.query_tree, pairing.references, (len(scales), len(pairing.queries))
+    require_memory(
+        90.0 * shape[0] * shape[1],
+        f"{shape[0]} bandwidths at {shape[1]} points",
+        "use fewer at a time",
+    )
+    references = frozen(to_slots(b, weights, np.broadcast_to(sharpness, len(weights))))
+    sizes = np.abs(references[WEIGHT])
+    columns = node_sums(b, np.array([references[WEIGHT], sizes])), node_extremes(b, sizes)[:, 1:]
+    nodes = frozen(np.hstack([*columns, node_extremes(b, references[SHARPNESS])]))
+    series = rtol / 2 if len(scales) > 1 and (weights >= 0).all() else 0.0
+    gross = max(float(sizes.sum()), 1e-300)
+    accuracy = Accuracy((rtol - series) / gross, frozen(np.asarray(atol, float) / gross), series)
+    tasks, parents, inner = (
+        frontier(a)[0],
+        np.full(len(a.links), -1),
+        np.flatnonzero(a.links[:, CHILD] >= 0),
+    )
+    parents[a.links[inner, CHILD]] = parents[a.links[inner, CHILD] + 1] = inner
+    parents[tasks] = -1
+    owed, sums = np.zeros((len(a.links), len(scales), 4)), aligned((len(scales), 3, len(a.order)))
+    values, errors = np.zeros(shape), np.zeros(shape)
+    fixed = (
+        profile,
+        frozen(np.array(scales, float)),
+        references,
+        nodes,
+        accuracy,
+        skips_self,
+        frozen(parents),
+        owed,
+        sums,
+    )
+
+    def work(node: int) -> None:
+        rule = SumRule(*fixed, aligned((2, WIDTH * (_LEAF + len(profile.turns2)))), runner.halt)
+        start, stop, _ = a.links[node].tolist()
+        tops = [node]
+        if single_tree:
+            tops = np.flatnonzero(
+                (a.links[:, CHILD] < 0) & (a.links[:, 0] >= start) & (a.links[:, 1] <= stop)
+            ).tolist()
+        walk(
+            rule,
+            a,
+            b,
+            np.array([[top, 0] for top in tops]),
+            runner,
+            NEAREST_FIRST,
+            len(scales),
+            heeds_halt=False,
+        )
+        _pay_out(a, node, owed, sums, np.empty(stop - start + 1, np.int64), values, errors)
+
+    runner.accumulate(
+        work, tasks.tolist() if len(weights) else [], None, [values, errors], "kernel sums"
+    )
+    return values, errors
+
+
+@kernel
+def _pay_out(
+    tree: Tree, root: int, owed: Array, sums: Array, pending: Array, values: Array, errors: Array
+) -> None:
+    pending[0], top = root, 1
+    while top:
+        top -= 1
+        node, child = pending[top], tree.first_child(pending[top])
+        for number in range(len(values)):
+            for each in range(child, child + 2 if child >= 0 else child):
+                owed[each, number, VALUE] += owed[node, number, VALUE]
+                owed[each, number, ERROR] += owed[node, number, ERROR]
+            for slot in range(tree.first_slot(node), tree.end_slot(node) if child < 0 else 0):
+                values[number, tree.order[slot]] = (
+                    sums[number, VALUE, slot] + owed[node, number, VALUE]
+                )
+                errors[number, tree.order[slot]] = max(
+                    sums[number, ERROR, slot] + owed[node, number, ERROR], 0.0
+                )
+        if child >= 0:
+            pending[top], pending[top + 1], top = child, child + 1, top + 2

@@ -1,0 +1,114 @@
+"""The kernel and neighbour estimators in scikit-learn's form. This module needs scikit-learn."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from shatterkit import density
+from shatterkit._checks import import_extra
+from shatterkit._engine.memory import Array
+from shatterkit.catalog import Catalog
+
+import_extra("sklearn", "sklearn", "shatterkit.density.estimators")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["KNeighborsClassifier", "KernelClassifier", "KernelDensity", "KernelRegressor"]
+
+
+class _Estimator(BaseEstimator):
+    def _queries(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return np.asarray(validate_data(self, X, reset=False))
+
+
+class _Smoother(_Estimator):
+    def __init__(
+        self,
+        *,
+        bandwidth: float = 1.0,
+        kernel: density.Kernel = "gaussian",
+        rtol: float = 1e-8,
+        threads: int | None = None,
+    ) -> None:
+        self.bandwidth, self.kernel, self.rtol, self.threads = bandwidth, kernel, rtol, threads
+
+
+class KernelDensity(_Smoother):
+    """`density.kde` as an estimator."""
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Keep the points."""
+        X = validate_data(self, X)
+        self.points_ = Catalog(
+            X, weights=_check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        )
+        return self
+
+    def score_samples(self, X: Any) -> Array:
+        """The log density at each row."""
+        queries = self._queries(X)
+        return np.array(density.kde(self.points_, queries, **self.get_params()).log_density)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The log likelihood of all rows."""
+        return float(self.score_samples(X).sum())
+
+
+class KernelRegressor(RegressorMixin, _Smoother):
+    """`density.regress` as an estimator."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Keep the points and their values."""
+        X, y = validate_data(self, X, y, y_numeric=True)
+        self.points_, self.values_ = Catalog(X), np.array(y, float)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The kernel-weighted mean at each row."""
+        queries = self._queries(X)
+        return np.array(
+            density.regress(self.points_, self.values_, queries, **self.get_params()).value
+        )
+
+
+class _Classifier(ClassifierMixin, _Estimator):
+    _method: Any
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Keep the points and their classes."""
+        X, y = validate_data(self, X, y)
+        check_classification_targets(y)
+        self.points_, (self.classes_, self.numbers_) = Catalog(X), np.unique(y, return_inverse=True)
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """(rows, classes)"""
+        queries = self._queries(X)
+        return np.array(
+            type(self)
+            ._method(self.points_, self.numbers_, queries, **self.get_params())
+            .probabilities
+        )
+
+    def predict(self, X: Any) -> Array:
+        """The most probable class of each row."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+
+class KernelClassifier(_Classifier, _Smoother):
+    """`density.classify` as an estimator."""
+
+    _method = density.classify
+
+
+class KNeighborsClassifier(_Classifier):
+    """`density.classify_by_neighbors` as an estimator."""
+
+    _method = density.classify_by_neighbors
+
+    def __init__(self, *, k: int = 5, threads: int | None = None) -> None:
+        self.k, self.threads = k, threads

@@ -1,0 +1,97 @@
+"""Figures of neighbours, kernel estimates and other values at points."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from shatterkit import density, nbody, neighbors
+from shatterkit._engine.memory import Array
+from shatterkit.plot._canvas import COLOURS, draw, histogram, legend, panels, with_unit
+
+
+@draw.register
+def _neighbors(result: neighbors.Neighbors) -> Figure:
+    k = result.distances.shape[1]
+    layers = {
+        f" k = {rank}": result.distances[:, rank - 1] for rank in sorted({1, (k + 1) // 2, k})
+    }
+    return histogram(layers, with_unit("distance", result.parameters["unit"]))
+
+
+@draw.register
+def _ranges(result: neighbors.RangeCounts | neighbors.RangeSearch) -> Figure:
+    return histogram({"": result.counts}, "neighbours")
+
+
+@draw.register
+def _pair(result: neighbors.PointPair) -> Figure:
+    figure, (axes,) = panels(size=(4.8, 1.6))
+    axes.barh(["rows {} and {}".format(*result.indices)], [result.distance], color=COLOURS[0])
+    axes.set_xlabel(with_unit("distance", result.parameters["unit"]))
+    return figure
+
+
+@draw.register
+def _dimension(result: neighbors.CorrelationDimension) -> Figure:
+    figure, (axes,) = panels()
+    axes.loglog(result.radii, result.fraction, "o-", color=COLOURS[0], markersize=4)
+    axes.set(
+        xlabel=with_unit("$r$", result.parameters["unit"]), ylabel="fraction of pairs within $r$"
+    )
+    legend(axes, f"dimension {result.dimension:.3f}")
+    return figure
+
+
+@draw.register
+def _density(result: density.Density) -> Figure:
+    logs: Array = np.atleast_2d(result.log_density) / np.log(10)
+    shown = np.unique(np.linspace(0, len(logs) - 1, 3, dtype=int))
+    names = {
+        n: "" if result.bandwidths is None else f" $h$ = {result.bandwidths[n]:.3g}" for n in shown
+    }
+    if result.queries is None or not logs.size:
+        return histogram({name: logs[n] for n, name in names.items()}, r"$\log_{10}$ density")
+    figure, (axes,) = panels()
+    if result.queries.shape[1] == 1:
+        order = np.argsort(result.queries[:, 0])
+        for colour, (n, name) in zip(COLOURS, names.items(), strict=False):
+            axes.plot(result.queries[order, 0], 10 ** logs[n, order], color=colour, label=name)
+        axes.set(xlabel="$x$", ylabel="density")
+        legend(axes)
+        return figure
+    values, sky = logs[shown[len(shown) // 2]], result.parameters["geometry"] == "sky"
+    order, size = np.argsort(values), float(np.clip(2e4 / len(values), 0.3, 20))
+    drawn = axes.scatter(result.queries[order, 0], result.queries[order, 1], c=values[order], s=size, linewidths=0, rasterized=True
+    )
+    figure.colorbar(drawn, label=r"$\log_{10}$ density")
+    axes.set(xlabel="RA [deg]" if sky else "$x$", ylabel="Dec [deg]" if sky else "$y$")
+    return figure
+
+
+@draw.register
+def _search(result: density.BandwidthSearch) -> Figure:
+    figure, (axes,) = panels()
+    axes.semilogx(result.bandwidths, result.scores, "o-", color=COLOURS[0], markersize=3)
+    finite = result.scores[np.isfinite(result.scores)]
+    if result.found:
+        axes.axvline(result.bandwidth, color=COLOURS[1], linewidth=1)
+        span = np.percentile(finite, 85) - finite.min()
+        axes.set_ylim(finite.min() - 0.1 * span, finite.min() + 1.5 * span)
+    axes.set(
+        xlabel=with_unit("bandwidth", result.parameters["unit"]),
+        ylabel=f"{result.parameters['method']} score",
+    )
+    legend(axes, f"best: {result.bandwidth:.3g}" if result.found else "no optimum")
+    return figure
+
+
+@draw.register
+def _values(result: density.Regression | nbody.Solution) -> Figure:
+    return histogram({"": np.ravel(result.value)}, "value")
+
+
+@draw.register
+def _classes(result: density.Classification) -> Figure:
+    surest: Any = result.probabilities.max(axis=1)
+    return histogram({"": surest}, "probability of the chosen class")

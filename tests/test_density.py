@@ -1,0 +1,227 @@
+import itertools
+
+import brute
+import numpy as np
+import pytest
+from astropy.table import Table
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, special
+from sklearn import neighbors as peers
+from sklearn.utils.estimator_checks import check_estimator
+
+import shatterkit
+from shatterkit import Catalog, density
+from shatterkit.cli import main
+from shatterkit.density import estimators
+from shatterkit.errors import InputError, ShatterkitWarning
+
+SHAPES = {
+    "epanechnikov": lambda u: 1 - u**2,
+    "spherical": lambda u: 1 + 0 * u,
+    "triangular": lambda u: 1 - u,
+    "spline": lambda u: np.where(u < 0.5, 1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3),
+}
+KERNELS = ["gaussian", "exponential", *SHAPES]
+
+
+def log_shape(kernel, u):
+    if kernel in SHAPES:
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(u < 1, SHAPES[kernel](u), 0))
+    return -(u**2) / 2 if kernel == "gaussian" else -u
+
+
+def exact_logs(points, queries, h, kernel):
+    d, own = points.dimension, queries is None
+    reach = 1 if kernel in SHAPES else 60 + 3 * d
+    radial = integrate.quad(
+        lambda u: np.exp(log_shape(kernel, u)) * u ** (d - 1),
+        0,
+        reach,
+        points=[0.5, min(d**0.5, reach)],
+        epsabs=0,
+        epsrel=1e-13,
+        limit=200,
+    )[0]
+    volume = np.log(radial * 2 * np.pi ** (d / 2) / special.gamma(d / 2))
+    terms = log_shape(
+        kernel, brute.separations(points if own else queries, points) / h
+    ) - d * np.log(h)
+    weights = points.weights * (1 - np.eye(len(points)) if own else np.ones(terms.shape))
+    with np.errstate(divide="ignore"):
+        return (
+            special.logsumexp(terms + np.log(weights), axis=1)
+            - np.log(weights.sum(axis=1))
+            - volume
+        )
+
+
+def check(found, exact, rtol, row=...):
+    reached = np.isfinite(exact)
+    assert_array_equal(np.isfinite(found.log_density[row]), reached)
+    assert (
+        np.abs(found.log_density[row][reached] - exact[reached])
+        <= -np.log1p(-rtol) + 1e-11 + 1e-14 * np.abs(exact[reached])
+    ).all()
+    with np.errstate(over="ignore"):
+        assert (
+            (found.lower[row] <= np.exp(exact + 1e-11))
+            & (np.exp(exact - 1e-11) <= found.upper[row])
+        ).all()
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dimension", [1, 2, 3, 8, 64])
+def test_the_exact_sum_stays_within_the_bounds_and_the_tolerance(rng, kernel, dimension):
+    weights = rng.choice([0, 1e-8, 0.5, 1, 30], 400)
+    points = Catalog(brute.clumps(rng, 400, dimension), weights=weights)
+    queries = Catalog(
+        np.vstack(
+            [
+                brute.clumps(rng, 90, dimension),
+                points.positions[:20] + 1e-5,
+                rng.normal(0, 300, (10, dimension)),
+            ]
+        )
+    )
+    widths = rng.permutation(np.geomspace(1e-4, 1e2, 9))
+    for given, rtol in itertools.product((queries, None), (0.1, 1e-3)):
+        options = {
+            "kernel": kernel,
+            "leave_one_out": given is None,
+            "tree": "kd" if rtol > 0.01 else "ball",
+        }
+        together = density.kde(points, given, bandwidths=widths, rtol=rtol, **options)
+        for row, h in enumerate(widths):
+            exact = exact_logs(points, given, h, kernel) if rtol > 0.01 or row % 3 == 0 else None
+            if exact is not None:
+                check(together, exact, rtol, row)
+                check(
+                    density.kde(points, given, bandwidth=h, rtol=rtol * (row % 4 > 0), **options),
+                    exact,
+                    rtol * (row % 4 > 0),
+                )
+        each = 10 ** rng.uniform(-5, 1, 400)
+        check(
+            density.kde(points, given, bandwidth=each, rtol=rtol, **options),
+            exact_logs(points, given, each, kernel),
+            rtol,
+        )
+
+
+def test_periodic_boxes_the_sky_and_absolute_errors(rng):
+    box = Catalog(brute.clumps(rng, 900, 2), box=1)
+    exact = exact_logs(box, box, 0.05, "gaussian")
+    check(density.kde(box, bandwidth=0.05), exact, 1e-3)
+    assert (
+        0
+        < np.abs(density.kde(box, bandwidth=0.05, rtol=0, atol=0.5).density - np.exp(exact)).max()
+        <= 0.5
+    )
+    everywhere = Catalog(rng.normal(size=(200_000, 3))).on_sky()
+    one = density.kde(Catalog.from_sky([10], [20]), everywhere, bandwidth=100, kernel="triangular")
+    assert one.density.mean() * 41252.96 == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("limit", [0, 0.003])
+def test_bounds_hold_when_time_runs_out(rng, limit):
+    points = Catalog(brute.clumps(rng, 30_000, 3))
+    with pytest.warns(ShatterkitWarning, match="time limit"):
+        found = density.kde(
+            points, bandwidth=0.1, rtol=1e-9, leave_one_out=True, time_limit=limit, threads=1
+        )
+    exact = (
+        np.exp(exact_logs(points, points[:200], 0.1, "gaussian")) * 30_000 - (0.02 * np.pi) ** -1.5
+    ) / 29_999
+    assert not found.complete
+    assert (
+        (found.lower[:200] <= exact * (1 + 1e-11)) & (exact * (1 - 1e-11) <= found.upper[:200])
+    ).all()
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov", "exponential"])
+def test_cross_validation_scores(rng, kernel):
+    points, widths = Catalog(rng.normal(size=200)), np.array([0.03, 0.4, 1.2, 5])
+    grid = Catalog(np.linspace(-60, 60, 12_001))
+    left_out = [exact_logs(points, None, h, kernel) for h in widths]
+    squares = [
+        np.exp(2 * exact_logs(points, grid, h, kernel)).sum() * 0.01 - 2 * np.exp(x).mean()
+        for h, x in zip(widths, left_out, strict=True)
+    ]
+    for method, expected in (
+        ("likelihood", -np.mean(left_out, axis=1)),
+        ("least-squares", squares),
+    ):
+        found = density.select_bandwidth(points, method=method, kernel=kernel, bandwidths=widths)
+        assert_allclose(found.scores[1:], expected[1:], rtol=3e-3)
+
+
+@pytest.mark.parametrize("method", ["likelihood", "least-squares"])
+def test_the_search_follows_the_data_s_scale_or_says_that_it_found_nothing(rng, method):
+    points = rng.normal(size=(1500, 2))
+    found = density.select_bandwidth(points, method=method).bandwidth
+    assert found == pytest.approx(density.rule_of_thumb(points), rel=0.35)
+    assert density.select_bandwidth(points * 1e6, method=method).bandwidth == pytest.approx(
+        1e6 * found, rel=0.1
+    )
+    with pytest.warns(ShatterkitWarning, match="no minimum"):
+        nothing = density.select_bandwidth(np.repeat(points[:99], 4, axis=0), method=method)
+    assert not nothing.found
+    assert np.isnan(nothing.bandwidth)
+
+
+def test_regression_and_classification(rng):
+    points, queries = rng.normal(size=(800, 2)), np.vstack([rng.normal(size=(99, 2)), [[90, 0]]])
+    values, labels = np.sin(points[:, 0]) - 5, np.array(["a", "b", "c"])[(points > 0).sum(axis=1)]
+    terms = special.softmax(
+        -(brute.separations(Catalog(queries), Catalog(points)) ** 2) / 0.18, axis=1
+    )
+    found = density.regress(points, values, queries, bandwidth=0.3, rtol=1e-2)
+    assert_allclose(found.value, terms @ values, atol=1e-2 * np.ptp(values))
+    assert ((found.lower <= terms @ values + 1e-12) & (terms @ values <= found.upper + 1e-12)).all()
+    assert np.isnan(
+        density.regress(points, values, queries, bandwidth=0.3, kernel="spline").value[-1]
+    )
+    found = density.classify(points, labels, queries, bandwidth=0.3, rtol=1e-6)
+    assert_allclose(found.probabilities, terms @ (labels[:, None] == ["a", "b", "c"]), atol=3e-6)
+    expected = peers.KNeighborsClassifier(7).fit(points, labels).predict(queries)
+    assert_array_equal(density.classify_by_neighbors(points, labels, queries, k=7).labels, expected)
+
+
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_scikit_learn_accepts_the_estimators(name):
+    results = check_estimator(getattr(estimators, name)(), on_skip=None)
+    assert {result["status"] for result in results} <= {"passed", "skipped"}
+
+
+def test_meaningless_input_is_refused(rng):
+    points = rng.random((9, 2))
+    for given, options, message in [
+        (points, {"bandwidth": 0}, "positive"),
+        (points, {"bandwidth": [1, 2]}, "bandwidths="),
+        (points, {"kernel": "cosine"}, "'spline'"),
+        (points[:1], {}, "coincide"),
+        (points[:0], {"bandwidth": 1}, "at least 1"),
+        (Catalog(points, weights=-1), {}, "negative"),
+        (Catalog(points, box=1), {"bandwidth": 0.6}, "half the periodic box"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            density.kde(given, **options)
+
+
+def test_commands(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    points = rng.normal(size=(200, 2))
+    Table(points, names=["x", "y"]).write("a.csv")
+    for command, name, expected in [
+        ("neighbors a.csv --k 3", "indices", shatterkit.neighbors.nearest(points, k=3)),
+        (
+            "neighbors a.csv a.csv --radius 0.5 --count",
+            "counts",
+            shatterkit.neighbors.count_within(points, points, radius=0.5),
+        ),
+        ("kde a.csv --bandwidth 0.2,0.4", "density", density.kde(points, bandwidths=[0.2, 0.4])),
+        ("select-bandwidth a.csv", "scores", density.select_bandwidth(points)),
+    ]:
+        assert main(f"{command} -o out.fits --quiet".split()) == 0
+        assert_array_equal(getattr(shatterkit.load("out.fits"), name), getattr(expected, name))
