@@ -56,17 +56,19 @@ def exact_logs(points, queries, h, kernel):
         )
 
 
-def check(found, exact, rtol, row=...):
+def check(found, exact, rtol, row=..., doubt=0.0):
+    """`doubt` is how far the reference itself moves when its distances are rounded."""
+    slack = 1e-11 + doubt + np.zeros(len(exact))
     reached = np.isfinite(exact)
     assert_array_equal(np.isfinite(found.log_density[row]), reached)
     assert (
         np.abs(found.log_density[row][reached] - exact[reached])
-        <= -np.log1p(-rtol) + 1e-11 + 1e-14 * np.abs(exact[reached])
+        <= -np.log1p(-rtol) + slack[reached] + 1e-14 * np.abs(exact[reached])
     ).all()
     with np.errstate(over="ignore"):
         assert (
-            (found.lower[row] <= np.exp(exact + 1e-11))
-            & (np.exp(exact - 1e-11) <= found.upper[row])
+            (found.lower[row] <= np.exp(exact + slack))
+            & (np.exp(exact - slack) <= found.upper[row])
         ).all()
 
 
@@ -95,11 +97,18 @@ def test_the_exact_sum_stays_within_the_bounds_and_the_tolerance(rng, kernel, di
         for row, h in enumerate(widths):
             exact = exact_logs(points, given, h, kernel) if rtol > 0.01 or row % 3 == 0 else None
             if exact is not None:
-                check(together, exact, rtol, row)
+                doubt = 0.0
+                if kernel == "spline":  # its rim, (1 - u)^3, magnifies the last bit of u
+                    with np.errstate(invalid="ignore"):
+                        doubt = np.nan_to_num(
+                            abs(exact_logs(points, given, h * (1 + 5e-16), kernel) - exact)
+                        )
+                check(together, exact, rtol, row, doubt)
                 check(
                     density.kde(points, given, bandwidth=h, rtol=rtol * (row % 4 > 0), **options),
                     exact,
                     rtol * (row % 4 > 0),
+                    doubt=doubt,
                 )
         each = 10 ** rng.uniform(-5, 1, 400)
         check(

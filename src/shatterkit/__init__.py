@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Any
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:
-    from shatterkit import correlation, density, errors, fourier, lensing, mocks, nbody, neighbors
+    from shatterkit import (
+        correlation,
+        density,
+        errors,
+        fourier,
+        gravity,
+        lensing,
+        mocks,
+        nbody,
+        neighbors,
+        simulation,
+        sph,
+    )
     from shatterkit.catalog import Catalog
     from shatterkit.io.catalogs import read_catalog
     from shatterkit.io.results import load
@@ -22,6 +34,7 @@ __all__ = [
     "density",
     "errors",
     "fourier",
+    "gravity",
     "lensing",
     "load",
     "mocks",
@@ -29,6 +42,8 @@ __all__ = [
     "neighbors",
     "read_catalog",
     "read_snapshot",
+    "simulation",
+    "sph",
 ]
 
 _HOMES = {

@@ -384,6 +384,18 @@ def as_separations(values: Any, catalog: Catalog, name: str) -> Array:
     return in_unit(values, catalog.unit, name)
 
 
+def lengths_per_point(values: Any, catalog: Catalog, name: str) -> Array:
+    """One length that is not negative for each point, from one or from as many."""
+    lengths = require_finite(np.atleast_1d(as_separations(values, catalog, name)), name)
+    if np.ndim(values) and lengths.shape != (len(catalog),):
+        raise InputError(
+            f"{name} must be one number or {len(catalog)}, not of shape {lengths.shape}"
+        )
+    if (lengths < 0).any():
+        raise InputError(f"{name} must not be negative")
+    return np.broadcast_to(lengths, len(catalog))
+
+
 def as_lengths(separations: Array, catalog: Catalog) -> Array:
     """Separations as distances between `positions`: chords on the sky."""
     return _sphere.chord(separations) if catalog.geometry == "sky" else as_numbers(separations, "")

@@ -6,6 +6,7 @@ __all__ = [
     "MissingExtraError",
     "ShatterkitError",
     "ShatterkitWarning",
+    "SimulationError",
     "TooLargeError",
 ]
 
@@ -24,6 +25,10 @@ class FileError(ShatterkitError, OSError):
 
 class TooLargeError(ShatterkitError, MemoryError):
     """A request that cannot fit in memory, or a count that cannot fit in its type."""
+
+
+class SimulationError(ShatterkitError, ArithmeticError):
+    """A simulation that cannot go on."""
 
 
 class MissingExtraError(ShatterkitError, ImportError):

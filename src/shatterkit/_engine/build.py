@@ -3,6 +3,9 @@
 A kd-tree cuts across the widest axis. A ball tree is Zhang and Pen's bisection tree: it cuts across
 the line from the centroid to the farthest point. The shape depends only on the number of points,
 so depth is logarithmic for any data, and subtrees can be built on separate threads.
+
+A midpoint tree is the exception, for expansions, which need round nodes however steep the density:
+it cuts the widest axis in half. One thread builds it, and its nodes are not numbered by level.
 """
 
 import math
@@ -34,8 +37,9 @@ from shatterkit._engine.vector import (
     where,
 )
 
-TreeKind = Literal["kd", "ball"]
+TreeKind = Literal["kd", "ball", "midpoint"]
 
+_DEEPEST_MIDPOINT = 60  # below this, median cuts keep the depth within the walker's stack
 _SUBTREE = 2**15  # points that one task builds alone
 
 
@@ -69,7 +73,9 @@ def build_tree(
     """
     dimension = positions.shape[1]
     sizes = np.array([len(positions)]) if groups is None else np.bincount(groups, None, n_groups)
-    links = _plan_links(sizes, leaf_size)
+    links = _plan_links(sizes, sizes.max() if kind == "midpoint" else leaf_size)
+    if kind == "midpoint":  # room for leaves of one vector each
+        links = np.pad(links, [(0, 2 * len(positions) // WIDTH + 2), (0, 0)])
     # An odd number of cache lines per row keeps the rows out of each other's cache sets.
     slots = int(padded(sizes).sum()) | WIDTH
     rows = aligned((dimension + 1, slots))
@@ -93,7 +99,11 @@ def build_tree(
         balls,
         fine,
     )
-    _build_levels(site, np.flatnonzero(sizes), runner)
+    if kind == "midpoint":
+        used = _build_by_midpoints(site, links, len(sizes), leaf_size, np.empty((128, 2), np.int64))
+        site = site._replace(links=frozen(links[:used].copy()), bounds=site.bounds[:used].copy())
+    else:
+        _build_levels(site, np.flatnonzero(sizes), runner)
     period = np.full(dimension, np.inf) if box is None else np.array(box, np.float64)
     return Tree(
         tuple(range(dimension)) if dimension in (2, 3) else frozen(np.arange(dimension)),
@@ -173,14 +183,47 @@ def _build(site: _Site, node: int, descend: bool, stack: Array) -> None:
             if site.fine:
                 _order_leaf(site.rows, start, stop, site.keys, site.spare)
             continue
-        n_left = site.links[child, STOP] - start
-        median, ties_left = _select(keys, start, stop, n_left, site.spare)
-        _mark_sides(keys, start, stop, median, ties_left, site.sides)
-        for row in range(len(site.rows)):
-            _partition(site.rows[row], start, stop, site.sides, site.spare)
+        _cut(site, keys, start, stop, site.links[child, STOP] - start)
         if descend:
             stack[pending], stack[pending + 1] = child + 1, child
             pending += 2
+
+
+@kernel
+def _build_by_midpoints(
+    site: _Site, links: Array, n_roots: int, leaf_size: int, stack: Array
+) -> int:
+    used, dimension = n_roots, len(site.rows) - 1
+    for root in range(n_roots):
+        stack[0, 0], stack[0, 1], pending = root, 0, int(links[root, STOP] > links[root, START])
+        while pending:
+            pending -= 1
+            node, depth = stack[pending, 0], stack[pending, 1]
+            start, stop = links[node, START], links[node, STOP]
+            axis = _fit_box(site.rows, start, stop, site.bounds[node])
+            if stop - start <= leaf_size:
+                continue
+            low, high, below = site.bounds[node, axis], site.bounds[node, dimension + axis], 0
+            for slot in range(start, stop, WIDTH):
+                below += count(load(site.rows, (axis, slot)) < 0.5 * (low + high))
+            if depth >= _DEEPEST_MIDPOINT or below == 0:
+                below = (stop - start) // 2
+            n_left = WIDTH * min(max((below + WIDTH // 2) // WIDTH, 1), (stop - start - 1) // WIDTH)
+            _cut(site, site.rows[axis], start, stop, n_left)
+            links[node, CHILD] = used
+            for first, end in ((start, start + n_left), (start + n_left, stop)):
+                links[used, START], links[used, STOP], links[used, CHILD] = first, end, -1
+                stack[pending, 0], stack[pending, 1] = used, depth + 1
+                used, pending = used + 1, pending + 1
+    return used
+
+
+@inline
+def _cut(site: _Site, keys: Array, start: int, stop: int, n_left: int) -> None:
+    median, ties_left = _select(keys, start, stop, n_left, site.spare)
+    _mark_sides(keys, start, stop, median, ties_left, site.sides)
+    for row in range(len(site.rows)):
+        _partition(site.rows[row], start, stop, site.sides, site.spare)
 
 
 @subroutine

@@ -16,7 +16,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import errors
 from numba.extending import intrinsic, overload, register_jitable
 
 from shatterkit._engine import elementary

@@ -9,6 +9,7 @@ from shatterkit._engine.vector import (
     maximum,
     minimum,
     reinterpret,
+    rough_inverse_sqrt,
     splat,
     sqrt,
     to_float,
@@ -56,6 +57,14 @@ def log(x: Vec) -> Vec:
     mantissa = reinterpret(bits - (exponent << 52))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return to_float(exponent) * _LN2 + ratio * polynomial(ratio * ratio, _ATANH)
+
+
+@inline
+def inverse_sqrt(x: Vec) -> Vec:
+    """1 / sqrt(x) for positive x, within two roundings, without the slow divider."""
+    guess = rough_inverse_sqrt(x)
+    miss = 1.0 - x * guess * guess
+    return guess + guess * miss * (0.5 + miss * (0.375 + 0.3125 * miss))
 
 
 @inline

@@ -269,6 +269,19 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def rough_inverse_sqrt(_: Any, value: Any) -> Any:
+    """1 / sqrt of a float64 vector, to 14 bits or better."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        if "+avx512f" in cpu_features():
+            every_lane = ir.IntType(8)(-1)
+            return _call(builder, "llvm.x86.avx512.rsqrt14.pd.512", x.type, x, x, every_lane)
+        return builder.fdiv(ir.Constant(x.type, [1.0] * WIDTH), _unary(builder, "sqrt", x))
+
+    return _lanewise(emit, value)
+
+
+@intrinsic
 def floor(_: Any, value: Any) -> Any:
     """The whole number at or below, as a float."""
     return _lanewise(lambda builder, x: _unary(builder, "floor", x), value)

@@ -10,7 +10,15 @@ from cyclopts import App, CycloptsError, Group, Parameter
 
 from shatterkit._files import plain
 from shatterkit._version import __version__
-from shatterkit.cli import _fourier, _general, _higher_order, _lensing, _statistics, _two_point
+from shatterkit.cli import (
+    _dynamics,
+    _fourier,
+    _general,
+    _higher_order,
+    _lensing,
+    _statistics,
+    _two_point,
+)
 from shatterkit.errors import ShatterkitError
 
 _SECTIONS: dict[str, Any] = {
@@ -19,6 +27,7 @@ _SECTIONS: dict[str, Any] = {
     "Spectra": _fourier,
     "Lensing": _lensing,
     "Neighbours and densities": _statistics,
+    "Gravity and gas": _dynamics,
     "General": _general,
 }
 

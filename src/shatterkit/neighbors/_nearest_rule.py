@@ -37,8 +37,9 @@ class Lists(NamedTuple):
     slots: Array
     lengths: Array
     limits: Array  # the k-th squared distance, or infinity
-    fresh: Array  # (2, _BATCH + WIDTH): new candidates' distances, unsorted then sorted
+    fresh: Array  # new candidates' distances
     fresh_slots: Array
+    places: Array  # the columns to which new candidates, and a vector of old ones, move
 
 
 @compiled_methods
@@ -82,8 +83,8 @@ class NearestRule(NamedTuple):
                             lane_numbers() + j,
                         )
                         better = (r2 < limit) & (slots != itself)
-                        store(lists.fresh, (0, found), compress(better, r2))
-                        store(lists.fresh_slots, (0, found), compress(better, slots))
+                        store(lists.fresh, found, compress(better, r2))
+                        store(lists.fresh_slots, found, compress(better, slots))
                         found += count(better)
                     if found:
                         _merge(lists, i - lists.first, found, self.k)
@@ -91,50 +92,72 @@ class NearestRule(NamedTuple):
 
 @inline
 def _merge(lists: Lists, query: int, found: int, k: int) -> None:
-    """Sort the new candidates by counting, then merge them in from the back, without branches."""
-    fresh, fresh_slots = lists.fresh, lists.fresh_slots
-    for place in range(0, found, WIDTH):
-        x, ranks, numbers = load(fresh, (0, place)), splat(0), lane_numbers() + place
+    """Find by counting where each old and new neighbour belongs, then move them all: no branches."""
+    fresh, places, old = lists.fresh, lists.places, read(lists.lengths, query)
+    for start in range(0, found, WIDTH):
+        x, ranks = load(fresh, start), splat(1)
+        for other in range(min(start + WIDTH, found)):
+            value = read(fresh, other)
+            ahead = (x > value) | ((x == value) & (lane_numbers() + start > other))
+            ranks = where(ahead, ranks + 1, ranks)
+        for other in range(start + WIDTH, found):
+            ranks = where(x > read(fresh, other), ranks + 1, ranks)
+        store(places, (0, start), ranks)
+    # From the back, so that nothing is overwritten. Entries past the end exceed every candidate.
+    for start in range((old - 1) // WIDTH * WIDTH + 1, 0, -WIDTH):
+        x, columns = load(lists.distance2, (query, start)), lane_numbers() + start
         for other in range(found):
-            value = read(fresh, (0, other))
-            ranks = where((x > value) | ((x == value) & (numbers > other)), ranks + 1, ranks)
-        store(fresh_slots, (2, place), ranks)
+            behind = x > read(fresh, other)
+            columns = where(behind, columns + 1, columns)
+            store(places, (0, other), read(places, (0, other)) + WIDTH - count(behind))
+        store(places, (1, 0), columns)
+        for number in range(WIDTH - 1, -1, -1):
+            column = read(places, (1, number))
+            store(lists.distance2, (query, column), read(lists.distance2, (query, start + number)))
+            store(lists.slots, (query, column), read(lists.slots, (query, start + number)))
     for number in range(found):
-        rank = read(fresh_slots, (2, number))
-        store(fresh, (1, rank), read(fresh, (0, number)))
-        store(fresh_slots, (1, rank), read(fresh_slots, (0, number)))
-    old, new = read(lists.lengths, query), min(found, k)
-    length = min(old + new, k)
-    # Column 0 of a list holds -1, which stops the merge without a test.
-    while new:
-        kept, candidate = read(lists.distance2, (query, old)), read(fresh, (1, new - 1))
-        moves = kept > candidate
-        slot = read(lists.slots, (query, old)), read(fresh_slots, (1, new - 1))
-        store(lists.distance2, (query, old + new), maximum(kept, candidate))
-        store(lists.slots, (query, old + new), slot[1] + (slot[0] - slot[1]) * moves)
-        old, new = old - moves, new - 1 + moves
+        column = read(places, (0, number))
+        store(lists.distance2, (query, column), read(fresh, number))
+        store(lists.slots, (query, column), read(lists.fresh_slots, number))
+    length = min(old + found, k)
     store(lists.lengths, query, length)
     if length == k:
         store(lists.limits, query, read(lists.distance2, (query, k)))
 
 
 def search(pairing: Pairing, k: int, node: int, runner: Runner, skips_self: bool) -> Lists:
+    """`nearest_under`, on the trees of a pairing."""
+    return nearest_under(
+        pairing.query_tree, node, pairing.references, k, runner, skips_self, pairing.direct
+    )
+
+
+def nearest_under(
+    tree: Tree,
+    node: int,
+    references: Tree,
+    k: int,
+    runner: Runner,
+    skips_self: bool,
+    direct: bool = False,
+) -> Lists:
     """The neighbours of the queries under one node. They are in columns 1 to k of the lists."""
-    tree = pairing.query_tree
-    first, size = int(tree.links[node, 0]), int(tree.sizes[node])
-    shape = size, 1 + k + min(k, _BATCH)
+    first, end = tree.links[node, :2].tolist()
+    size = end - first
+    shape = size, 1 + int(padded(k)) + _BATCH
     lists = Lists(
         first,
-        np.empty(shape),
+        np.full(shape, np.inf),
         np.empty(shape, np.int64),
         np.zeros(size, np.int64),
         aligned(padded(size)),
-        aligned((2, _BATCH + WIDTH)),
-        aligned((3, _BATCH + WIDTH), np.int64),
+        aligned(_BATCH + WIDTH),
+        aligned(_BATCH + WIDTH, np.int64),
+        aligned((2, _BATCH + WIDTH), np.int64),
     )
-    lists.distance2[:, 0], lists.limits[:size] = -1, np.inf
-    rule = NearestRule(k, skips_self, pairing.direct, lists)
-    walk(rule, tree, pairing.references, np.array([[node, 0]]), runner, NEAREST_FIRST)
+    lists.limits[:size] = np.inf
+    rule = NearestRule(k, skips_self, direct, lists)
+    walk(rule, tree, references, np.array([[node, 0]]), runner, NEAREST_FIRST)
     return lists
 
 

@@ -14,6 +14,7 @@ _DRAWN_IN = {
     "lensing": ("_lensing",),
     **dict.fromkeys(("neighbors", "density", "nbody"), ("_statistics",)),
     "fourier": ("_fourier",),
+    **dict.fromkeys(("gravity", "sph", "simulation"), ("_dynamics",)),
 }
 
 

@@ -62,7 +62,13 @@ def _density(result: density.Density) -> Figure:
         return figure
     values, sky = logs[shown[len(shown) // 2]], result.parameters["geometry"] == "sky"
     order, size = np.argsort(values), float(np.clip(2e4 / len(values), 0.3, 20))
-    drawn = axes.scatter(result.queries[order, 0], result.queries[order, 1], c=values[order], s=size, linewidths=0, rasterized=True
+    drawn = axes.scatter(
+        result.queries[order, 0],
+        result.queries[order, 1],
+        c=values[order],
+        s=size,
+        linewidths=0,
+        rasterized=True,
     )
     figure.colorbar(drawn, label=r"$\log_{10}$ density")
     axes.set(xlabel="RA [deg]" if sky else "$x$", ylabel="Dec [deg]" if sky else "$y$")

@@ -1,0 +1,161 @@
+"""Subcommands for gravity, smoothed particles and simulations."""
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Literal
+
+import shatterkit
+from shatterkit.cli._options import Columns, Run
+from shatterkit.errors import FileError, SimulationError
+
+Kernel = Literal["spline", "wendland"]
+
+
+def gravity(
+    points: str,
+    targets: str | None = None,
+    /,
+    *,
+    softening: float = 0.0,
+    rtol: float = 1e-3,
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The potential and acceleration of point masses, with G = 1.
+
+    Args:
+        points: The sources; their weights are the masses.
+        targets: By default the points.
+        softening: The radius over which each mass is spread.
+        rtol: The rms relative error of the acceleration; 0 sums directly.
+    """
+    options = run.begin(points, targets)
+    catalogs = columns.read(points), columns.read(targets)
+    run.finish(shatterkit.gravity.field(*catalogs, softening=softening, rtol=rtol, **options))
+
+
+def sph_density(
+    points: str,
+    /,
+    *,
+    neighbors: int = 32,
+    kernel: Kernel = "spline",
+    pixels: int | None = None,
+    columns: Columns = Columns(),
+    run: Run = Run(),
+) -> None:
+    """The SPH density of each particle, or an image of it.
+
+    Args:
+        neighbors: A kernel ends at this nearest other particle.
+        kernel: Its shape.
+        pixels: Make an image of a slice, with this many pixels a side.
+    """
+    options = run.begin(points)
+    options |= {"neighbors": neighbors, "kernel": kernel}
+    gas, sph = columns.read(points), shatterkit.sph
+    run.finish(
+        sph.density(gas, **options) if pixels is None else sph.image(gas, pixels=pixels, **options)
+    )
+
+
+def simulate(
+    start: str,
+    directory: Path,
+    /,
+    *,
+    until: float,
+    snapshots: int = 10,
+    n: int = 4000,
+    images: bool = False,
+    gravitational_constant: float | None = None,
+    softening: float | None = None,
+    rtol: float | None = None,
+    gamma: float | None = None,
+    isothermal: bool | None = None,
+    viscosity: float | None = None,
+    neighbors: int | None = None,
+    kernel: Kernel | None = None,
+    courant: float | None = None,
+    threads: int | None = None,
+    quiet: bool = False,
+) -> None:
+    """Evolve gas and collisionless particles.
+
+    Args:
+        start: A snapshot, or one of the problems sod, sedov, evrard and plummer.
+        directory: A new or empty one, for the snapshots and the log energy.ecsv.
+        until: The time to reach.
+        snapshots: How many to write after the first, at equal intervals.
+        n: The number of particles in a built-in problem.
+        images: Draw the density beside each snapshot.
+        gravitational_constant: G in the particles' units; 0 turns gravity off.
+        softening: The radius over which each mass is spread.
+        rtol: The rms relative error of gravity.
+        gamma: The adiabatic index.
+        isothermal: Keep each particle's internal energy.
+        viscosity: Monaghan's alpha.
+        neighbors: A kernel ends at this nearest other particle.
+        kernel: Its shape.
+        courant: Scales the time step.
+        threads: Number of threads; by default every CPU allowed.
+        quiet: Print no progress.
+    """
+    given = dict(locals())
+    import numpy as np
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from shatterkit._checks import as_integer, as_number
+    from shatterkit.simulation import Physics, Simulation, _snapshots, problem
+
+    changes = {
+        f.name: given[f.name] for f in dataclasses.fields(Physics) if given[f.name] is not None
+    }
+    snapshots = as_integer(snapshots, "--snapshots", 1, 9999)
+    if directory.is_file() or any(directory.glob("snapshot_*.hdf5")):
+        raise FileError(
+            f"{directory} holds earlier output, which would be lost: name a new directory"
+        )
+    if start in ("sod", "sedov", "evrard", "plummer"):
+        system = problem(start, n, threads=threads, **changes)  # type: ignore[arg-type]
+    else:
+        base = _snapshots.read(start)[0] if _snapshots.is_restart(start) else Physics()
+        system = Simulation.from_snapshot(
+            start, physics=dataclasses.replace(base, **changes), threads=threads
+        )
+    began, until = system.time, as_number(until, "--until", system.time, above=True)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot make {directory}: {error.strerror}") from None
+    with Progress(
+        console=Console(stderr=True), transient=True, disable=quiet or not sys.stderr.isatty()
+    ) as bar:
+        row = bar.add_task("simulating", total=until - began)
+        for number, time in enumerate(np.linspace(began, until, snapshots + 1)):
+            try:
+                system.advance(
+                    time, after_step=lambda now: bar.update(row, completed=now.time - began)
+                )
+            except SimulationError as error:
+                system.save(directory / "snapshot_last_good.hdf5")
+                raise SimulationError(
+                    f"{error}; the step before is in snapshot_last_good.hdf5"
+                ) from None
+            finally:
+                system.history.save(directory / "energy.ecsv")
+            path = directory / f"snapshot_{number:03d}.hdf5"
+            system.save(path)
+            shown = system.gas if len(system.gas) else system.collisionless
+            if images:
+                draw = shatterkit.sph.image if shown.dimension > 1 else shatterkit.sph.density
+                draw(shown, threads=threads, progress=False).plot(path.with_suffix(".png"))
+            if not quiet:
+                print(
+                    f"{path.name}: step {system.steps}, t = {time:.6g}, E = {system.history.total[-1]:.6g}"
+                )
+
+
+COMMANDS = (gravity, sph_density, simulate)

@@ -1,0 +1,92 @@
+"""The gravitational field of a catalogue."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._checks import as_number
+from shatterkit._engine.memory import Array
+from shatterkit._engine.tasks import Runner
+from shatterkit.catalog import (
+    Catalog,
+    Points,
+    as_catalogs,
+    describe_space,
+    lengths_per_point,
+    tree_of,
+)
+from shatterkit.errors import InputError
+from shatterkit.gravity._solver import LEAF_SIZE, solve
+from shatterkit.result import Result, record
+
+
+@record
+class Field(Result):
+    """The field at each target, with G = 1."""
+
+    potential: Array
+    acceleration: Array
+    """(N, 3)"""
+    error: float
+    """The rms relative error of the acceleration, measured on a sample of the targets."""
+
+    _tabulated = ("potential", "acceleration")
+
+    def _rows(self, values: Array) -> Array:
+        return values
+
+    def _column_suffixes(self) -> list[str]:
+        return ["x", "y", "z"]
+
+
+def require_open_space(points: Catalog) -> None:
+    """Refuse a space in which 1/r is not the potential."""
+    if points.geometry == "periodic":
+        raise InputError("gravity is not periodic here: give an isolated system, without a box")
+    if points.geometry == "sky" or points.dimension != 3:
+        raise InputError(f"gravity needs positions in 3-D space, not {points}")
+
+
+def field(
+    points: Points,
+    targets: Points | None = None,
+    *,
+    softening: ArrayLike = 0.0,
+    rtol: float = 1e-3,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Field:
+    """The potential -sum(m / r) and its acceleration, in time proportional to N.
+
+    Args:
+        points: The sources. Their weights are the masses, of either sign.
+        targets: By default the points, none of which acts on itself.
+        softening: The radius of the cubic spline over which a mass is spread: one, or one per
+            point. Two points use the larger of theirs. Unsoftened points at one place do not interact.
+        rtol: The rms, over the targets, of the relative error in the acceleration. 0 sums directly.
+    """
+    runner, own, rtol = Runner(threads, progress), targets is None, as_number(rtol, "rtol", 0, 0.5)
+    points, targets = as_catalogs(points, points if targets is None else targets)
+    require_open_space(points)
+    radii = lengths_per_point(softening, points, "softening")
+    potential, acceleration, error = np.zeros(len(targets)), np.zeros((len(targets), 3)), 0.0
+    if len(points) and len(targets):
+        a, b = (
+            tree_of(each, runner, kind="midpoint", leaf_size=LEAF_SIZE)
+            for each in (targets, points)
+        )
+        own_radii = radii if own else np.zeros(len(targets))
+        potential, acceleration, error = solve(
+            a, own_radii, b, points.weights, radii, rtol, runner, own
+        )
+    if not (np.isfinite(potential).all() and np.isfinite(acceleration).all()):
+        raise InputError("the field overflows: soften it, or choose units nearer to 1")
+    options = {
+        "softening": float(radii[0]) if len(radii) and np.ndim(softening) == 0 else "per point",
+        "rtol": rtol,
+    }
+    return Field(
+        potential=potential,
+        acceleration=acceleration,
+        error=error,
+        parameters={"statistic": "gravity", **options, **describe_space(points, targets)},
+    )

@@ -1,0 +1,51 @@
+"""Figures of gravity, smoothed particles and simulations."""
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from shatterkit import gravity, simulation, sph
+from shatterkit.plot._canvas import COLOURS, draw, histogram, legend, panels, with_unit
+
+
+@draw.register
+def _field(result: gravity.Field) -> Figure:
+    return histogram({"": np.linalg.norm(result.acceleration, axis=1)}, "acceleration")
+
+
+@draw.register
+def _density(result: sph.Density) -> Figure:
+    return histogram({"": result.density}, "density")
+
+
+@draw.register
+def _interpolation(result: sph.Interpolation) -> Figure:
+    return histogram({"": result.value.ravel()}, "value")
+
+
+@draw.register
+def _image(result: sph.Image) -> Figure:
+    figure, (axes,) = panels(size=(4.8, 3.9))
+    values, name, norm = result.value.T, result.parameters["quantity"], None
+    if name == "density" and values.max() > 30 * values.min() >= 0:
+        values = values.clip(1e-4 * values.max())
+        norm = LogNorm()
+    drawn = axes.pcolormesh(
+        result.x_edges, result.y_edges, values, norm=norm, cmap="magma", rasterized=True
+    )
+    figure.colorbar(drawn, label=name)
+    unit = result.parameters["unit"]
+    axes.set(xlabel=with_unit("$x$", unit), ylabel=with_unit("$y$", unit), aspect="equal")
+    return figure
+
+
+@draw.register
+def _history(result: simulation.History) -> Figure:
+    figure, (axes,) = panels()
+    for name, colour in zip(
+        ("kinetic", "thermal", "potential", "total"), (*COLOURS[:3], "k"), strict=True
+    ):
+        axes.plot(result.time, getattr(result, name), color=colour, label=f" {name}")
+    axes.set(xlabel="time", ylabel="energy")
+    legend(axes)
+    return figure

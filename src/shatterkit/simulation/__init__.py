@@ -1,0 +1,7 @@
+"""Gas and collisionless particles, moving under pressure and their own gravity."""
+
+from shatterkit.simulation._problems import problem
+from shatterkit.simulation._simulation import History, Simulation
+from shatterkit.simulation._state import Physics
+
+__all__ = ["History", "Physics", "Simulation", "problem"]

@@ -1,0 +1,289 @@
+"""Densities, fields and images from smoothed particles."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._checks import as_choice, as_integer, as_number, as_numbers, require_finite
+from shatterkit._engine.memory import Array, frozen, require_memory
+from shatterkit._engine.tasks import Runner
+from shatterkit._engine.tree import to_slots
+from shatterkit.catalog import (
+    Catalog,
+    Points,
+    as_catalog,
+    as_catalogs,
+    describe_space,
+    lengths_per_point,
+    require_within_half_box,
+)
+from shatterkit.errors import InputError
+from shatterkit.result import Result, grid_labels, ratio, record
+from shatterkit.sph._kernels import KernelName, kernel_named
+from shatterkit.sph._rule import OWN_SHARE, FieldSum, smoothed_sums
+from shatterkit.sph._smoothing import smooth, spatial_tree
+
+Form = Literal["gather", "scatter", "symmetric"]
+
+
+@record
+class Density(Result):
+    """The density at each particle."""
+
+    density: Array
+    smoothing_length: Array
+    """The radius at which the particle's kernel ends."""
+
+    _tabulated = ("density", "smoothing_length")
+
+
+@record
+class Interpolation(Result):
+    """A field at each target."""
+
+    value: Array
+    """(N,) or (N, components)"""
+    gradient: Array
+    """The shape of `value`, and then the axis of the derivative."""
+    divergence: Array | None
+    """For a field with one component per axis."""
+    curl: Array | None
+    """(N, 3) in space, and (N,) in a plane."""
+
+    _tabulated = ("value", "gradient", "divergence", "curl")
+
+    def _rows(self, values: Array) -> Array:
+        return values
+
+
+@record
+class Image(Result):
+    """A field at the centres of pixels."""
+
+    value: Array
+    """Indexed by x and then y."""
+    x_edges: Array
+    y_edges: Array
+
+    _tabulated = ("value",)
+
+    def _labels(self) -> dict[str, Array]:
+        return grid_labels([("x", self.x_edges), ("y", self.y_edges)])
+
+
+def require_usable(lengths: Array, points: Catalog) -> None:
+    """Refuse smoothing lengths that give no density, or that meet a particle twice."""
+    if not lengths.all():
+        raise InputError(
+            f"the smoothing length of point {lengths.argmin()} is 0; "
+            "more points than the neighbours may lie at one place"
+        )
+    require_within_half_box(lengths.max(initial=0), points, "a smoothing length")
+
+
+class _Particles:
+    """Particles with their smoothing lengths, on a tree."""
+
+    def __init__(
+        self,
+        points: Catalog,
+        neighbors: int,
+        smoothing_length: ArrayLike | None,
+        kernel: str,
+        runner: Runner,
+    ) -> None:
+        self.points, self.runner, self.tree = points, runner, spatial_tree(points, runner)
+        self.neighbors, self.shape = (
+            as_integer(neighbors, "neighbors", 1),
+            kernel_named(kernel, points.dimension),
+        )
+        self._gathered = None
+        if smoothing_length is None:
+            self.lengths, self._gathered = smooth(
+                self.tree, self.tree, points.weights, neighbors, self.shape, runner, True
+            )
+        else:
+            self.lengths = lengths_per_point(smoothing_length, points, "smoothing_length")
+        require_usable(self.lengths, points)
+        self.parameters = {
+            "kernel": kernel,
+            "neighbors": self.neighbors if smoothing_length is None else None,
+        }
+
+    def density(self, form: str = "gather") -> Array:
+        if form == "gather" and self._gathered is not None:
+            return self._gathered
+        return self.sums([self.points.weights], None, form, False)[:, 0]
+
+    def volumes(self) -> Array:
+        if (self.points.weights < 0).any():
+            raise InputError("interpolation needs masses (weights) that are not negative")
+        return np.where(self.points.weights > 0, ratio(self.points.weights, self.density()), 0)
+
+    def sums(
+        self, amounts: list[Array], targets: Catalog | None, form: str, gradients: bool
+    ) -> Array:
+        as_choice(form, "form", OWN_SHARE)
+        tree, lengths = self.tree, self.lengths
+        outputs = len(amounts) * (4 if gradients else 1)
+        if targets is not None:
+            tree = spatial_tree(targets, self.runner)
+            if form != "scatter":
+                lengths = smooth(
+                    tree,
+                    self.tree,
+                    self.points.weights,
+                    self.neighbors,
+                    self.shape,
+                    self.runner,
+                    False,
+                )[0]
+                require_usable(lengths, targets)
+        if not self.tree.sizes[0]:
+            return np.zeros((tree.sizes[0], outputs))
+        summand = FieldSum(frozen(to_slots(self.tree, *amounts)), gradients)
+        return smoothed_sums(
+            summand, outputs, tree, lengths, self.tree, self.lengths, self.shape, form, self.runner
+        )
+
+    def describe(self, statistic: str, **options: Any) -> dict[str, Any]:
+        return {"statistic": statistic, **self.parameters, **options, **describe_space(self.points)}
+
+
+def _as_field(values: ArrayLike, points: Catalog, ranks: tuple[int, ...]) -> Array:
+    field = as_numbers(values, "values")
+    if field.ndim not in ranks or len(field) != len(points):
+        raise InputError(
+            f"values must have one entry for each of {len(points)} points, not shape {field.shape}"
+        )
+    return require_finite(field, "values")
+
+
+def density(
+    points: Points,
+    *,
+    neighbors: int = 32,
+    smoothing_length: ArrayLike | None = None,
+    kernel: KernelName = "spline",
+    form: Form = "gather",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Density:
+    """sum(m W) at each particle, itself included. The weights are the masses.
+
+    Args:
+        neighbors: A kernel ends at this nearest other particle.
+        smoothing_length: Instead, where kernels end: one radius, or one per particle.
+        kernel: The cubic spline, or Wendland's C2 function.
+        form: Whose smoothing length a pair uses: that of the place where the sum is taken
+            ("gather"), that of the particle summed ("scatter"), or the mean of the two kernels.
+    """
+    gas = _Particles(
+        as_catalog(points), neighbors, smoothing_length, kernel, Runner(threads, progress)
+    )
+    return Density(
+        density=gas.density(form),
+        smoothing_length=np.array(gas.lengths),
+        parameters=gas.describe("SPH density", form=form),
+    )
+
+
+def interpolate(
+    points: Points,
+    values: ArrayLike,
+    targets: Points | None = None,
+    *,
+    neighbors: int = 32,
+    smoothing_length: ArrayLike | None = None,
+    kernel: KernelName = "spline",
+    form: Form = "scatter",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Interpolation:
+    """sum(f W m / rho) and its derivatives. The options are those of `density`.
+
+    Derivatives sum the differences from the local value, so those of a constant vanish.
+
+    Args:
+        values: (N,) or (N, components), at the particles.
+        targets: By default the particles.
+    """
+    points, places = as_catalogs(points, points if targets is None else targets)
+    field, d = _as_field(values, points, (1, 2)), points.dimension
+    columns = field if field.ndim == 2 else field[:, None]
+    gas = _Particles(points, neighbors, smoothing_length, kernel, Runner(threads, progress))
+    volumes = gas.volumes()
+    sums = gas.sums(
+        [volumes, *(volumes * columns.T)], None if targets is None else places, form, True
+    )
+    sums = sums.reshape(len(places), 1 + columns.shape[1], 4)
+    value = sums[:, 1:, 0]
+    local = columns if targets is None else np.nan_to_num(ratio(value, sums[:, :1, 0]))
+    gradient = (sums[:, 1:, 1:] - local[:, :, None] * sums[:, :1, 1:])[:, :, :d]
+    divergence = curl = None
+    if field.shape[1:] == (d,):
+        divergence, spin = np.trace(gradient, axis1=1, axis2=2), gradient - gradient.swapaxes(1, 2)
+        curl = None if d == 1 else spin[:, 1, 0] if d == 2 else spin[:, [2, 0, 1], [1, 2, 0]]
+    shape = len(places), *field.shape[1:]
+    return Interpolation(
+        value=value.reshape(shape),
+        gradient=gradient.reshape(*shape, d),
+        divergence=divergence,
+        curl=curl,
+        parameters=gas.describe("SPH interpolation", form=form),
+    )
+
+
+def image(
+    points: Points,
+    values: ArrayLike | None = None,
+    *,
+    pixels: int = 256,
+    extent: ArrayLike | None = None,
+    z: float | None = None,
+    neighbors: int = 32,
+    smoothing_length: ArrayLike | None = None,
+    kernel: KernelName = "spline",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Image:
+    """The density, or a scalar field, on a slice across z. The form is "scatter".
+
+    Args:
+        pixels: Along each side.
+        extent: (x_low, x_high, y_low, y_high); by default the box, or nearly all the particles.
+        z: Of the slice through 3-D particles; by default their median.
+    """
+    points, pixels = as_catalog(points), as_integer(pixels, "pixels", 1)
+    if points.dimension < 2 or not len(points):
+        raise InputError(f"an image needs some points in 2-D or 3-D, not {points}")
+    require_memory(200.0 * pixels**2, f"an image of {pixels} pixels a side", "use fewer")
+    if extent is None:
+        extent = np.quantile(points.positions[:, :2], [0.01, 0.99], axis=0).T
+        if points.box is not None and np.isfinite(points.box[:2]).all():
+            extent = [0, points.box[0], 0, points.box[1]]
+    limits = require_finite(as_numbers(extent, "extent").ravel(), "extent")
+    if len(limits) != 4 or (limits[1::2] <= limits[::2]).any():
+        raise InputError(
+            f"extent must be (x_low, x_high, y_low, y_high) with some area, not {limits}"
+        )
+    edges = [np.linspace(low, high, pixels + 1) for low, high in limits.reshape(2, 2)]
+    axes = [(each[1:] + each[:-1]) / 2 for each in edges]
+    if points.dimension == 3:
+        z = float(np.median(points.positions[:, 2])) if z is None else as_number(z, "z")
+        axes.append(np.array([z]))
+    field = None if values is None else _as_field(values, points, (1,))
+    gas = _Particles(points, neighbors, smoothing_length, kernel, Runner(threads, progress))
+    grid = Catalog(
+        np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(pixels**2, -1), box=points.box
+    )
+    sums = gas.sums(
+        [points.weights if field is None else gas.volumes() * field], grid, "scatter", False
+    )
+    return Image(
+        value=sums.reshape(pixels, pixels),
+        x_edges=edges[0],
+        y_edges=edges[1],
+        parameters=gas.describe("SPH image", z=z, quantity="density" if field is None else "value"),
+    )
