@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/shatterkit demo
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -q -n auto
+
+docs: $(VENV)/.installed-for-tests
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .
@@ -22,5 +25,5 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.installed-for-tests: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	$(BIN)/pip install --quiet --editable ".[test,lint,docs]"
 	touch $@

@@ -3,7 +3,18 @@
 import brute
 import numpy as np
 
-from shatterkit import correlation, density, fourier, lensing, mocks, nbody, neighbors
+from shatterkit import (
+    correlation,
+    density,
+    fourier,
+    gravity,
+    lensing,
+    mocks,
+    nbody,
+    neighbors,
+    simulation,
+    sph,
+)
 
 
 def two_point():
@@ -88,4 +99,17 @@ def estimates():
     ]
 
 
-FAMILIES = [estimates, lenses, two_point, higher_order, spectra]
+def dynamics():
+    points = np.random.default_rng(0).normal(size=(200, 3))
+    tube = simulation.problem("sod", 200)
+    tube.advance(0.01)
+    return [
+        gravity.field(points),
+        sph.density(points),
+        sph.interpolate(points, points),
+        sph.image(points, pixels=8),
+        tube.history,
+    ]
+
+
+FAMILIES = [dynamics, estimates, lenses, two_point, higher_order, spectra]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     )
     from shatterkit.catalog import Catalog
     from shatterkit.io.catalogs import read_catalog
+    from shatterkit.io.maps import map_catalog, read_map
     from shatterkit.io.results import load
     from shatterkit.io.snapshots import Snapshot, read_snapshot
     from shatterkit.result import Result
@@ -37,10 +38,12 @@ __all__ = [
     "gravity",
     "lensing",
     "load",
+    "map_catalog",
     "mocks",
     "nbody",
     "neighbors",
     "read_catalog",
+    "read_map",
     "read_snapshot",
     "simulation",
     "sph",
@@ -52,6 +55,8 @@ _HOMES = {
     "Snapshot": "io.snapshots",
     "read_snapshot": "io.snapshots",
     "load": "io.results",
+    "map_catalog": "io.maps",
+    "read_map": "io.maps",
     "read_catalog": "io.catalogs",
 }
 

@@ -107,6 +107,14 @@ def as_integer(value: Any, name: str, low: int = 0, high: float = math.inf) -> i
     return int(value)
 
 
+def as_part(part: Any) -> tuple[int, int]:
+    """Which of how many equal runs of rows."""
+    if np.shape(part) != (2,):
+        raise InputError(f"part must be (number, how many), not {part!r}")
+    count = as_integer(part[1], "the number of parts", 1)
+    return as_integer(part[0], "the part", 0, count - 1), count
+
+
 def as_choice(value: Choice, name: str, choices: Collection[Any]) -> Choice:
     """`value`, if it is one of `choices`."""
     if not isinstance(value, str | int | None) or value not in choices:

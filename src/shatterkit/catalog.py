@@ -12,6 +12,7 @@ from shatterkit import _sphere
 from shatterkit._checks import as_choice, as_column, as_numbers, invalid_rows, require_finite
 from shatterkit._engine.build import TreeKind, build_tree
 from shatterkit._engine.memory import Array, frozen
+from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
 from shatterkit._units import COMOVING, comoving_distance, in_unit, unit_of
@@ -42,6 +43,8 @@ class Catalog:
             "healpix" (Q + iU) or "iau" (Q + iU).
         drop_invalid: Leave out rows with a NaN, infinite or masked value instead of refusing them.
     """
+
+    _ranks = Ranks()  # those among which the rows are spread, of which this holds its own
 
     def __init__(
         self,
@@ -432,6 +435,11 @@ def require_within_half_box(reach: ArrayLike, catalog: Catalog, name: str) -> No
         )
 
 
+def summed(catalog: Catalog, value: Any) -> Any:
+    """A sum over a catalogue's rows, completed with the rows that other ranks hold."""
+    return sum(catalog._ranks.gather(value))
+
+
 def describe_space(*catalogs: Catalog) -> dict[str, Any]:
     """The parameters that every result records about its catalogues."""
     first = catalogs[0]
@@ -440,7 +448,7 @@ def describe_space(*catalogs: Catalog) -> dict[str, Any]:
         "dimension": first.dimension,
         "box": None if first.box is None else first.box.tolist(),
         "unit": first.unit,
-        "points": [len(catalog) for catalog in catalogs],
+        "points": [summed(catalog, len(catalog)) for catalog in catalogs],
         "sources": [catalog.source for catalog in catalogs],
     }
 

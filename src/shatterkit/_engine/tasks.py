@@ -5,17 +5,20 @@ threads made for the call (safe after a fork), while the calling thread merges a
 """
 
 import contextlib
+import contextvars
 import numbers
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from shatterkit._engine.checkpoints import Checkpoint
 from shatterkit._engine.memory import Array
+from shatterkit._engine.ranks import Ranks
 from shatterkit.errors import InputError
 
 Task = TypeVar("Task")
@@ -23,6 +26,18 @@ Part = TypeVar("Part")
 
 _QUIET_SECONDS = 0.5  # a shorter run shows no bar
 _AHEAD = 16  # unmerged parts allowed per thread
+
+
+class Job(NamedTuple):
+    """How the main stages of the public call in progress are shared and kept."""
+
+    ranks: Ranks = Ranks()
+    deals_tasks: bool = False
+    """Whether all ranks have the same tasks, of which each does some."""
+    checkpoint: Checkpoint | None = None
+
+
+CURRENT_JOB = contextvars.ContextVar("job", default=Job())  # noqa: B039
 
 
 def default_threads() -> int:
@@ -46,7 +61,8 @@ class Runner:
         self.threads = default_threads() if threads is None else int(threads)
         if progress is None:
             progress = sys.stderr is not None and sys.stderr.isatty()
-        self.progress = bool(progress)
+        self.job = CURRENT_JOB.get()
+        self.progress = bool(progress) and self.job.ranks.rank == 0
         self.halt = np.zeros(1, np.int64)
         """Set to end the run early. Kernels that can run long poll it."""
         self._local = threading.local()
@@ -109,8 +125,23 @@ class Runner:
         totals: Sequence[Array],
         label: str,
     ) -> None:
-        """Run a main stage, whose only effect is to add to `totals`, which start at zero."""
-        self.run(work, tasks, merge, label)
+        """Run a main stage, whose only effect is to add to `totals`, which start at zero.
+
+        Such a stage can be dealt out among ranks, and resumed from a checkpoint.
+        """
+        ranks, deals, checkpoint = self.job
+        own = tasks[ranks.rank :: ranks.size] if deals else tasks
+        if checkpoint is None or merge is None:
+            self.run(work, own, merge, label)
+        else:
+
+            def merge_and_keep(task: Task, part: Part) -> None:
+                merge(task, part)
+                checkpoint.task_merged(totals)
+
+            self.run(work, own[checkpoint.begin_stage(totals, len(own)) :], merge_and_keep, label)
+        if deals:
+            ranks.add_up(totals)
 
     def map(self, work: Callable[[Task], Part], tasks: Sequence[Task]) -> list[Part]:
         """The results of `work`, in the order of the tasks."""

@@ -1,5 +1,6 @@
 """The `shatterkit` command. Science packages load only once a subcommand runs."""
 
+import contextlib
 import logging
 import sys
 import warnings
@@ -19,6 +20,7 @@ from shatterkit.cli import (
     _statistics,
     _two_point,
 )
+from shatterkit.cli._options import world
 from shatterkit.errors import ShatterkitError
 
 _SECTIONS: dict[str, Any] = {
@@ -48,28 +50,37 @@ def _application() -> App:
     return app
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"shatterkit: {kind}: {plain(message)}", file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     log, handler = logging.getLogger("shatterkit"), logging.StreamHandler(sys.stderr)
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    speaks = True
+
+    def say(kind: str, message: object) -> None:
+        if speaks:
+            print(f"shatterkit: {kind}: {plain(message)}", file=sys.stderr)
+
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        together: Any = contextlib.nullcontext()
+        if "--mpi" in (sys.argv[1:] if arguments is None else arguments):
+            from shatterkit._engine.ranks import Ranks
+
+            ranks = Ranks(world())
+            together, speaks = ranks.together(), ranks.rank == 0
+            handler.addFilter(lambda _: speaks)
+        with warnings.catch_warnings(), together:
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             _application()(arguments, exit_on_error=False, print_error=False)
     except CycloptsError as error:
-        _say("error", " ".join(str(error).split()))
+        say("error", " ".join(str(error).split()))
         return 2
     except (ShatterkitError, MemoryError) as error:
-        _say("error", str(error) or "out of memory")
+        say("error", str(error) or "out of memory")
         return 1
     except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+        say("stopped", "interrupted")
         return 130
     except BrokenPipeError:  # whoever read the table has seen enough
         return 0

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Columns, Run, even_edges, numbers
+from shatterkit.cli._options import Columns, SharedRun, even_edges, numbers
 from shatterkit.errors import InputError
 
 
@@ -36,10 +36,11 @@ class Meshing:
     def field(self, file: str, columns: Columns, nmesh: int, options: dict[str, Any]) -> Any:
         """The modes of a snapshot, which is read in chunks, or of a catalogue."""
         snapshot, types = columns.snapshot(file)
+        part = (options["comm"].rank, options["comm"].size) if "comm" in options else (0, 1)
         points = (
-            columns.read(file)
+            columns.read(file, part=part)
             if snapshot is None
-            else snapshot.chunks(types, velocities=bool(self.redshift_space))
+            else snapshot.chunks(types, velocities=bool(self.redshift_space), part=part)
         )
         if self.redshift_space:
             points = map(self._shifter(snapshot, columns), points)
@@ -83,7 +84,7 @@ def power(
     los: Literal["x", "y", "z"] | None = None,
     meshing: Meshing = Meshing(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: SharedRun = SharedRun(),
 ) -> None:
     """The power spectrum of a snapshot or a periodic catalogue (mesh 256 by default).
 
@@ -117,7 +118,7 @@ def bispectrum(
     max_memory: float | None = None,
     meshing: Meshing = Meshing(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: SharedRun = SharedRun(),
 ) -> None:
     """The bispectrum of a snapshot or a periodic catalogue (mesh 128 by default).
 

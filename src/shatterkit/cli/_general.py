@@ -31,4 +31,11 @@ def show(result: Path, /, *, run: Run = Run()) -> None:
     run.finish(shatterkit.load(result))
 
 
-COMMANDS = (demo, show)
+def warmup() -> None:
+    """Compile the common kernels for this CPU, so that the ranks of a job need not."""
+    from shatterkit._warmup import warm_up
+
+    warm_up()
+
+
+COMMANDS = (demo, show, warmup)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Bins, Columns, Run, even_edges, separations
+from shatterkit.cli._options import Bins, Columns, LongRun, Run, even_edges, separations
 from shatterkit.cli._two_point import Opening
 from shatterkit.errors import InputError
 
@@ -40,7 +40,7 @@ def three_point(
     bins: Bins = Bins(),
     opening: Opening = Opening(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """The three-point function of counts, a scalar or a shear, in bins of triangles.
 
@@ -81,7 +81,7 @@ def multipoles(
     patches: int | None = None,
     bins: Bins = Bins(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """The three-point function by the multipole estimator.
 
@@ -110,7 +110,7 @@ def n_point(
     bins: Bins = Bins(),
     opening: Opening = Opening(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """The binned n-point function of a scalar.
 
@@ -184,7 +184,7 @@ def count_tuples(
     time_limit: float | None = None,
     patches: int | None = None,
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """Count the tuples that match thresholds: exactly, by sampling, or as an n-point function.
 
@@ -202,6 +202,8 @@ def count_tuples(
         raise InputError("--time-limit applies only to exact counts")
     if (rtol and patches is not None) or (randoms and len(catalogs) != 1):
         raise InputError("--patches needs exact counts, and --randoms needs one data catalogue")
+    if rtol and (run.mpi or run.checkpoint):
+        raise InputError("--mpi and --checkpoint need exact counts")
     roles = _read_roles(catalogs, columns)
     options |= thresholds.for_catalogs(roles[0], len(roles))
     sampling: dict[str, Any] = {"rtol": rtol, "confidence": confidence, "seed": seed}

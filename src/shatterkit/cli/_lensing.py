@@ -3,7 +3,7 @@
 import dataclasses
 
 import shatterkit
-from shatterkit.cli._options import Columns, Run, even_edges, numbers, quantity
+from shatterkit.cli._options import Columns, LongRun, SharedRun, even_edges, numbers, quantity
 from shatterkit.errors import InputError
 
 
@@ -17,7 +17,7 @@ def lens(
     smoothing: str | None = None,
     neighbors: int | None = None,
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: SharedRun = SharedRun(),
 ) -> None:
     """The lensing field of weighted sources on the sphere. A map saved as FITS opens in healpy.
 
@@ -51,7 +51,7 @@ def raytrace(
     born: bool = False,
     tol: float = 1e-6,
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """Trace rays through a particle light cone, or a periodic snapshot that is tiled.
 

@@ -81,7 +81,7 @@ class Columns:
         box: Side of the periodic box, or one per axis.
         angle_unit: Unit of RA and Dec, overriding the file's.
         cosmology: Astropy cosmology for redshifts; Planck18 by default.
-        convention: Sign convention of the file's shears.
+        convention: Sign convention of the file's shears; treecorr by default, or a HEALPix map's own.
         table: FITS HDU, or HDF5 group or dataset.
         types: Particle types of a snapshot, as in 0,1; by default all.
         length_unit: Unit of a snapshot's positions, as in kpc/h.
@@ -101,7 +101,7 @@ class Columns:
     box: str | None = None
     angle_unit: str | None = None
     cosmology: str | None = None
-    convention: Literal["treecorr", "east", "healpix", "iau"] = "treecorr"
+    convention: Literal["treecorr", "east", "healpix", "iau"] | None = None
     table: str | None = None
     types: str | None = None
     length_unit: str | None = None
@@ -141,9 +141,10 @@ class Columns:
             100 * snapshot.h, snapshot.omega_m, snapshot.omega_lambda or 0
         )
 
-    def read(self, file: str | None, field: str = "count") -> Any:
+    def read(self, file: str | None, field: str = "count", part: tuple[int, int] = (0, 1)) -> Any:
         """The catalogue in a file, with the one field that the statistic needs."""
         from shatterkit.io.catalogs import read_catalog
+        from shatterkit.io.maps import is_map
 
         if file is None:
             return None
@@ -157,6 +158,9 @@ class Columns:
                 if chosen["weights"] != "none"
                 else type(whole)(whole.positions, box=whole.box)
             )
+        if is_map(path):
+            return _map_catalog(path, chosen, field)
+        chosen["convention"] = chosen["convention"] or "treecorr"
         del chosen["types"], chosen["length_unit"]
         for role, needed in (("scalar", "scalar"), ("g1", "shear"), ("g2", "shear")):
             chosen[role] = (chosen[role] or True) if needed in field else False
@@ -165,7 +169,19 @@ class Columns:
         chosen = {role: False if x == "none" else x for role, x in chosen.items()}
         chosen["positions"] = chosen["positions"].split(",") if chosen["positions"] else None
         chosen["box"] = numbers(chosen["box"] or None, "--box")
-        return read_catalog(path, **chosen)
+        return read_catalog(path, **chosen, part=part)
+
+
+def _map_catalog(path: Path, chosen: dict[str, Any], field: str) -> Any:
+    from shatterkit.io.maps import read_map
+
+    roles = {"count": ["weights"], "scalar": ["scalar"], "shear": ["g1", "g2"]}
+    needed = [role for kind, each in roles.items() if kind in field for role in each]
+    if "shear" in field and not (chosen["g1"] and chosen["g2"]):
+        raise InputError(f"{path} is a HEALPix map: name its shear columns with --g1 and --g2")
+    columns = {"weights": None if chosen["weights"] == "none" else chosen["weights"]}
+    columns |= {role: chosen[role] or 0 for role in needed if chosen[role] != "none"}
+    return read_map(path, convention=chosen["convention"], **columns)
 
 
 def split_file(file: str) -> tuple[Path, dict[str, str]]:
@@ -251,6 +267,53 @@ class Run:
             result.plot(self.plot)
         if not self.quiet:
             _print_table(result)
+
+
+def world() -> Any:
+    """All the ranks that mpiexec started."""
+    from shatterkit._checks import import_extra
+
+    return import_extra("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD
+
+
+@Parameter(name="*", group="Running and output")
+@dataclass(frozen=True, kw_only=True)
+class SharedRun(Run):
+    """A run that several processes can share.
+
+    Args:
+        mpi: Share the work among the ranks that mpiexec starts.
+    """
+
+    mpi: bool = False
+
+    @property
+    def part(self) -> tuple[int, int]:
+        """This rank's run of the rows of a file."""
+        return (world().rank, world().size) if self.mpi else (0, 1)
+
+    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
+        options = super().begin(*inputs) | ({"comm": world()} if self.mpi else {})
+        return options | ({"progress": False} if self.part[0] else {})
+
+    def finish(self, result: Any) -> None:
+        if self.part[0] == 0:
+            super().finish(result)
+
+
+@Parameter(name="*", group="Running and output")
+@dataclass(frozen=True, kw_only=True)
+class LongRun(SharedRun):
+    """A run that can also be resumed.
+
+    Args:
+        checkpoint: Keep progress in this file, and resume from it if it exists.
+    """
+
+    checkpoint: Path | None = None
+
+    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
+        return super().begin(*inputs) | ({"checkpoint": self.checkpoint} if self.checkpoint else {})
 
 
 def _print_table(result: Any) -> None:

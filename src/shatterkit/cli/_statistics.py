@@ -3,7 +3,7 @@
 from typing import Literal
 
 import shatterkit
-from shatterkit.cli._options import Columns, Run, separations
+from shatterkit.cli._options import Columns, Run, SharedRun, separations
 from shatterkit.errors import InputError
 
 Kernel = Literal["gaussian", "epanechnikov", "spherical", "triangular", "exponential", "spline"]
@@ -55,7 +55,7 @@ def kde(
     leave_one_out: bool = False,
     time_limit: float | None = None,
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: SharedRun = SharedRun(),
 ) -> None:
     """A kernel density estimate with a guaranteed error.
 

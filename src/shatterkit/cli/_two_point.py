@@ -6,7 +6,7 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Bins, Columns, Run, even_edges, separations
+from shatterkit.cli._options import Bins, Columns, LongRun, even_edges, separations
 from shatterkit.errors import InputError
 
 
@@ -75,11 +75,11 @@ def pair_counts(
     pairs: Pairs = Pairs(),
     sight: Sight = Sight(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """Count pairs within a catalogue, or between two."""
     options = run.begin(catalog, other) | vars(pairs)
-    a, b = columns.read(catalog), columns.read(other)
+    a, b = columns.read(catalog, part=run.part), columns.read(other, part=run.part)
     options |= sight.for_catalog(a)
     run.finish(shatterkit.correlation.pair_counts(a, b, edges=bins.for_catalog(a), **options))
 
@@ -97,7 +97,7 @@ def clustering(
     pairs: Pairs = Pairs(),
     sight: Sight = Sight(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """The correlation function of counts: xi, w(theta), multipoles or w_p.
 
@@ -112,10 +112,15 @@ def clustering(
     options = run.begin(data, other, randoms, other_randoms) | vars(pairs)
     if (multipoles and sight.mu_bins is None) or (projected and sight.pi_max is None):
         raise InputError("--multipoles needs --mu-bins, and --projected needs --pi-max")
-    first = columns.read(data)
+    first = columns.read(data, part=run.part)
     options |= sight.for_catalog(first) | {"edges": bins.for_catalog(first)}
-    options |= {"other": columns.read(other), "other_randoms": columns.read(other_randoms)}
-    result = shatterkit.correlation.clustering(first, columns.read(randoms), **options)
+    options |= {
+        "other": columns.read(other, part=run.part),
+        "other_randoms": columns.read(other_randoms, part=run.part),
+    }
+    result = shatterkit.correlation.clustering(
+        first, columns.read(randoms, part=run.part), **options
+    )
     run.finish(result.multipoles() if multipoles else result.projected() if projected else result)
 
 
@@ -129,7 +134,7 @@ def shear_shear(
     pairs: Pairs = Pairs(),
     opening: Opening = Opening(),
     columns: Columns = Columns(),
-    run: Run = Run(),
+    run: LongRun = LongRun(),
 ) -> None:
     """The shear correlation functions xi+ and xi-.
 
@@ -139,7 +144,10 @@ def shear_shear(
         aperture_radii: Give the aperture-mass variance at these radii, as in 2arcmin,5arcmin.
     """
     options = run.begin(catalog, other) | vars(pairs) | vars(opening)
-    a, b = columns.read(catalog, "shear"), columns.read(other, "shear")
+    a, b = (
+        columns.read(catalog, "shear", part=run.part),
+        columns.read(other, "shear", part=run.part),
+    )
     radii = None if aperture_radii is None else separations(aperture_radii, a, "--aperture-radii")
     result = shatterkit.correlation.shear_shear(a, b, edges=bins.for_catalog(a), **options)
     run.finish(result if radii is None else result.aperture_mass(radii))
@@ -156,12 +164,12 @@ def _around_lenses(name: str, field: str, summary: str) -> Any:
         pairs: Pairs = Pairs(),
         opening: Opening = Opening(),
         columns: Columns = Columns(),
-        run: Run = Run(),
+        run: LongRun = LongRun(),
     ) -> None:
         options = run.begin(lenses, sources, randoms) | vars(pairs) | vars(opening)
-        b = columns.read(sources, field)
-        a = b if lenses == sources else columns.read(lenses)
-        options |= {"edges": bins.for_catalog(b), "randoms": columns.read(randoms)}
+        b = columns.read(sources, field, part=run.part)
+        a = b if lenses == sources else columns.read(lenses, part=run.part)
+        options |= {"edges": bins.for_catalog(b), "randoms": columns.read(randoms, part=run.part)}
         run.finish(getattr(shatterkit.correlation, name)(a, b, **options))
 
     command.__name__ = name
@@ -179,12 +187,16 @@ def _of_a_scalar(name: str, field: str, summary: str) -> Any:
         pairs: Pairs = Pairs(),
         opening: Opening = Opening(),
         columns: Columns = Columns(),
-        run: Run = Run(),
+        run: LongRun = LongRun(),
     ) -> None:
         options = run.begin(catalog, other) | vars(pairs) | vars(opening)
-        a = columns.read(catalog, "scalar" if other else f"scalar {field}")
+        a = columns.read(catalog, "scalar" if other else f"scalar {field}", part=run.part)
         measure = getattr(shatterkit.correlation, name)
-        run.finish(measure(a, columns.read(other, field), edges=bins.for_catalog(a), **options))
+        run.finish(
+            measure(
+                a, columns.read(other, field, part=run.part), edges=bins.for_catalog(a), **options
+            )
+        )
 
     command.__name__, command.__doc__ = name, summary
     return command

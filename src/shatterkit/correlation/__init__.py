@@ -29,6 +29,7 @@ from shatterkit.correlation._multipoles import (
 from shatterkit.correlation._n_point import scalar_n_point
 from shatterkit.correlation._patches import patch_centers
 from shatterkit.correlation._resampling import Correlation, covariance
+from shatterkit.correlation._sacc import to_sacc
 from shatterkit.correlation._span import largest_span
 from shatterkit.correlation._triangle_results import (
     ApertureSkewness,
@@ -97,4 +98,5 @@ __all__ = [
     "shear_shear",
     "shear_three_point",
     "tangential_shear",
+    "to_sacc",
 ]

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_integer
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
+from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space, summed
 from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._counts import possible_pairs
 from shatterkit.correlation._pair_sums import count_pairs
@@ -171,6 +173,7 @@ class ProjectedClustering(TwoPoint):
         return {"wp": _xi(sums, fields["parameters"]) @ _depths(fields["pi_edges"])}
 
 
+@job(parts=("data", "randoms", "other", "other_randoms"))
 def clustering(
     data: Points,
     randoms: Points | None = None,
@@ -185,6 +188,8 @@ def clustering(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> Clustering:
     """The correlation function of `data`, by the estimator of Landy and Szalay.
 
@@ -264,8 +269,11 @@ def data_and_randoms(data: Points, randoms: Points) -> tuple[Catalog, Catalog]:
 
 def require_weight(catalog: Catalog, name: str) -> None:
     """Refuse a catalogue that has no mean density to compare with."""
-    if abs(catalog.weights.sum()) <= 1e-12 * np.abs(catalog.weights).sum():
-        cause = "their weights sum to zero" if len(catalog) else "there are no points"
+    n, total, size = summed(
+        catalog, np.array([len(catalog), catalog.weights.sum(), np.abs(catalog.weights).sum()])
+    )
+    if abs(total) <= 1e-12 * size:
+        cause = "their weights sum to zero" if n else "there are no points"
         raise InputError(f"the {name} have no mean density: {cause}")
 
 

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
 from shatterkit.catalog import Points, as_catalogs, describe_space
 from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._pair_sums import count_pairs
@@ -48,6 +50,7 @@ def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> f
     return float(first[power] * second[power])
 
 
+@job(parts=("a", "b"))
 def pair_counts(
     a: Points,
     b: Points | None = None,
@@ -60,6 +63,8 @@ def pair_counts(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> PairCounts:
     """Count pairs exactly, within `a` or between `a` and `b`. Each pair counts once.
 
@@ -77,6 +82,8 @@ def pair_counts(
             By default the catalogues' `patch` columns are used, if they have them.
         threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
         progress: Whether to show a bar. The default is to do so on a terminal.
+        comm: An mpi4py communicator, all of whose ranks make this call. See the page on clusters.
+        checkpoint: A file in which progress is kept, and from which a stopped run resumes.
     """
     runner = Runner(threads, progress)
     a, b = as_catalogs(a, a if b is None else b)

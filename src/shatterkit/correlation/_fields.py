@@ -7,8 +7,11 @@ from numpy.typing import ArrayLike
 
 from shatterkit._engine.build import TreeKind
 from shatterkit._engine.tasks import Runner
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space
 from shatterkit.correlation._binning import separation_bins, separation_edges
+from shatterkit.correlation._domains import pieces
 from shatterkit.correlation._field_results import (
     FieldCorrelation,
     ScalarCorrelation,
@@ -32,6 +35,7 @@ from shatterkit.result import ratio
 Kind = TypeVar("Kind", bound=FieldCorrelation)
 
 
+@job(parts=("a", "b"))
 def shear_shear(
     a: Catalog,
     b: Catalog | None = None,
@@ -43,6 +47,8 @@ def shear_shear(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ShearCorrelation:
     """xi+ and xi- of one shear catalogue or between two, in a plane or on the sphere.
 
@@ -64,6 +70,7 @@ def shear_shear(
     return _correlate(ShearCorrelation, ("shear", "shear"), a, b, None, *options)
 
 
+@job(parts=("lenses", "sources", "randoms"))
 def tangential_shear(
     lenses: Points,
     sources: Catalog,
@@ -76,6 +83,8 @@ def tangential_shear(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> TangentialShear:
     """The mean shear of `sources` around `lenses`, less that around `randoms` if they are given.
 
@@ -85,6 +94,7 @@ def tangential_shear(
     return _correlate(TangentialShear, ("count", "shear"), lenses, sources, randoms, *options)
 
 
+@job(parts=("a", "b"))
 def scalar_shear(
     a: Catalog,
     b: Catalog | None = None,
@@ -96,6 +106,8 @@ def scalar_shear(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> TangentialShear:
     """The mean of the scalar of `a` times the tangential and cross shear of `b` around it.
 
@@ -105,6 +117,7 @@ def scalar_shear(
     return _correlate(TangentialShear, ("scalar", "shear"), a, b, None, *options)
 
 
+@job(parts=("a", "b"))
 def scalar_scalar(
     a: Catalog,
     b: Catalog | None = None,
@@ -116,6 +129,8 @@ def scalar_scalar(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ScalarCorrelation:
     """The mean product of two scalars, in any geometry. Their means are not subtracted.
 
@@ -125,6 +140,7 @@ def scalar_scalar(
     return _correlate(ScalarCorrelation, ("scalar", "scalar"), a, b, None, *options)
 
 
+@job(parts=("lenses", "sources", "randoms"))
 def count_scalar(
     lenses: Points,
     sources: Catalog,
@@ -137,6 +153,8 @@ def count_scalar(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ScalarCorrelation:
     """The mean scalar of `sources` around `lenses`, less that around `randoms` if they are given.
 
@@ -171,18 +189,18 @@ def _correlate(
     field = with_separation(field, b) if mean_separation else field
     layout: dict[str, Any] = {"largest_cell": theta * np.sqrt(bins.edges[-1]), "kind": kind}
 
-    right = field_sample(b, fields[1], patching, runner, **layout)
+    whole = field_sample(b, fields[1], patching, runner, **layout) if b._ranks.size == 1 else None
     tallies, variance = {"n_b": patching.moments(b)}, np.zeros(len(edges) - 1)
     for name, catalog in zip(("pairs", "randoms"), lefts, strict=False):
         pairing = CROSS if catalog is not b else UNIQUE if fields[0] == fields[1] else ORDERED
-        left = (
-            right
-            if pairing == UNIQUE
-            else field_sample(catalog, fields[0], patching, runner, **layout)
-        )
         tallies[name] = tally = patching.tally((len(edges) - 1, field.n_values))
         tallies[f"n_{name}"] = patching.moments(catalog)
-        sum_field(field, left, right, bins, pairing, tally, runner, theta=theta, label=name)
+        for first, second, way in pieces(catalog, b, pairing, np.sqrt(bins.edges[-1]), patching):
+            left = right = whole or field_sample(second, fields[1], patching, runner, **layout)
+            if way != UNIQUE:
+                left = field_sample(first, fields[0], patching, runner, **layout)
+            sum_field(field, left, right, bins, way, tally, runner, theta=theta, label=name)
+        b._ranks.add_up(tally.arrays)
         product = shot_variance(catalog, fields[0]) * shot_variance(b, fields[1])
         variance += np.abs(ratio(product * (2 if fields[0] == "shear" else 1), tally.total[:, 1]))
 

@@ -13,6 +13,8 @@ from shatterkit._engine.memory import Array, aligned, frozen, padded, require_me
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import frontier
 from shatterkit._engine.walk_tuples import walk_tuples
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalog, describe_space
 from shatterkit.correlation import _harmonics as harmonics
 from shatterkit.correlation._binning import separation_bins, separation_edges
@@ -35,6 +37,7 @@ from shatterkit.errors import InputError
 _COLUMNS = 10
 
 
+@job()
 def shear_multipoles(
     catalog: Catalog,
     *,
@@ -44,6 +47,8 @@ def shear_multipoles(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ThreePointMultipoles:
     """Multipoles of the four natural components, in the angle between two sides of a triangle.
 
@@ -60,6 +65,7 @@ def shear_multipoles(
     return _of_field(catalog, "shear", edges, max_order, theta, patches, Runner(threads, progress))
 
 
+@job()
 def scalar_multipoles(
     catalog: Catalog,
     *,
@@ -69,6 +75,8 @@ def scalar_multipoles(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ThreePointMultipoles:
     """Multipoles of a scalar's three-point function: Fourier in 2-D, and Legendre in 3-D.
 
@@ -77,6 +85,7 @@ def scalar_multipoles(
     return _of_field(catalog, "scalar", edges, max_order, theta, patches, Runner(threads, progress))
 
 
+@job()
 def clustering_multipoles(
     data: Points,
     randoms: Points,
@@ -87,6 +96,8 @@ def clustering_multipoles(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ThreePointMultipoles:
     """Multipoles of the connected three-point function of counts, corrected for the survey's edges.
 

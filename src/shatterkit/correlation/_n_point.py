@@ -1,6 +1,7 @@
 """The binned n-point function of a scalar, for any n in any dimension."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,8 @@ from shatterkit._checks import as_integer
 from shatterkit._engine.build import TreeKind
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
 from shatterkit.catalog import Catalog, as_catalog, describe_space
 from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._matchers import make_matcher
@@ -23,6 +26,7 @@ from shatterkit.result import ratio
 _MAX_ORDER = 11  # NumPy's arrays have at most 64 axes
 
 
+@job()
 def scalar_n_point(
     catalog: Catalog,
     *,
@@ -33,6 +37,8 @@ def scalar_n_point(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> NPoint:
     """The mean product of a scalar at `order` points, in bins of all their distances.
 

@@ -14,6 +14,7 @@ from shatterkit._engine.walk import ALL_PAIRS, UNIQUE_PAIRS, roots_within, walk
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._binning import Binning, separation_bins
 from shatterkit.correlation._count_rule import CountRule, Screen, make_screen
+from shatterkit.correlation._domains import pieces
 from shatterkit.correlation._field_rule import FieldRule
 from shatterkit.correlation._pair_job import CROSS, ORDERED, UNIQUE, PairJob
 from shatterkit.correlation._pair_values import (
@@ -47,15 +48,34 @@ def count_pairs(
     label: str = "pairs",
 ) -> Tally:
     """The number of pairs, their weight, and if asked their weighted separation."""
-    plain = not (a.weighted or b.weighted or mean_separation) and binning.second is None
+    field = with_separation(Weights(), a) if mean_separation else Weights()
+    tally = patching.tally((*binning.shape, field.n_values))
+    pairing = CROSS if b is not a else ORDERED if ordered else UNIQUE
+    depth = 0.0 if binning.pi_edges is None else np.abs(binning.pi_edges).max()
+    reach = math.hypot(math.sqrt(separation_bins(binning.edges, a).edges[-1]), depth)
+    for piece in pieces(a, b, pairing, reach, patching):
+        _count_piece(*piece, field, binning, patching, tally, runner, label)
+    a._ranks.add_up(tally.arrays)
+    return tally
+
+
+def _count_piece(
+    a: Catalog,
+    b: Catalog,
+    pairing: int,
+    field: Any,
+    binning: Binning,
+    patching: Patching,
+    tally: Tally,
+    runner: Runner,
+    label: str,
+) -> None:
+    plain = isinstance(field, Weights) and not (a.weighted or b.weighted) and binning.second is None
     left = weighted_sample(a, patching, runner, leaf_size=_LEAF_SIZE, weights=not plain)
     right = left
     if b is not a:
         right = weighted_sample(b, patching, runner, leaf_size=_LEAF_SIZE, weights=not plain)
     bins = separation_bins(binning.edges, a)
-    pairing = CROSS if b is not a else ORDERED if ordered else UNIQUE
-    field = with_separation(Weights(), a) if mean_separation else Weights()
-    tally = patching.tally((*binning.shape, field.n_values))
     if plain:
 
         def screen() -> Screen:
@@ -80,7 +100,6 @@ def count_pairs(
         _walk_patches(
             rule, left, right, bins, pairing, tally, runner, label, capacity, field.n_values, depth2
         )
-    return tally
 
 
 def with_separation(field: Any, catalog: Catalog) -> WithSeparation:

@@ -1,8 +1,9 @@
 """Dividing a survey into patches, and keeping sums patch by patch."""
 
+import contextlib
 import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -29,10 +30,15 @@ def patch_centers(points: Points, count: int) -> Array:
 
     catalog = as_catalog(points)
     count = as_integer(count, "the number of patches", 2)
-    if count > len(catalog):
-        raise InputError(f"{count} patches cannot be made from {len(catalog)} points")
-    size = min(len(catalog), max(20_000, 100 * count))
-    sample = _places(catalog[np.random.default_rng(0).choice(len(catalog), size, replace=False)])
+    ranks = catalog._ranks
+    ends = np.cumsum([0, *ranks.gather(len(catalog))])
+    if count > ends[-1]:
+        raise InputError(f"{count} patches cannot be made from {ends[-1]} points")
+    size = min(ends[-1], max(20_000, 100 * count))
+    rows = np.random.default_rng(0).choice(ends[-1], size, replace=False) - ends[ranks.rank]
+    here, sample = (rows >= 0) & (rows < len(catalog)), np.zeros((size, catalog.dimension))
+    sample[here] = _places(catalog[rows[here]])
+    ranks.add_up([sample])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")  # its centre just stays
         centres = kmeans2(sample, _equal_shares(sample, count), iter=30, minit="matrix")[0]
@@ -75,7 +81,11 @@ class Patching:
         elif columns:
             if len(columns) < len(distinct):
                 raise InputError("either every catalogue must have a patch column, or none")
-            self.key, self.labels = "column", np.unique(np.concatenate(list(columns.values())))
+            own = np.unique(np.concatenate(list(columns.values())))
+            self.key, self.labels = (
+                "column",
+                np.unique(np.concatenate(catalogs[0]._ranks.gather(own))),
+            )
             self._groups = {key: np.searchsorted(self.labels, x) for key, x in columns.items()}
             if len(self.labels) < 2:
                 raise InputError("the patch column must hold at least two different labels")
@@ -113,6 +123,14 @@ class Patching:
             self._kept.append(whole)  # so that its id is not reused
         return whole
 
+    @contextlib.contextmanager
+    def borrowing(self, *catalogs: Catalog) -> Iterator[None]:
+        """Know, for a while, catalogues whose patch column holds the numbers of their patches."""
+        self._groups |= {id(each): each.patch for each in catalogs if each.patch is not None}
+        yield
+        for each in catalogs:
+            self._groups.pop(id(each), None)
+
     def tree(self, catalog: Catalog, runner: Runner, **options: Any) -> Tree:
         """The catalogue's tree, with one root for each patch."""
         key = self.key and (self.key, self.labels.tobytes())
@@ -142,6 +160,7 @@ class Patching:
             tally.total[power] = values.sum()
             if groups is not None:
                 tally.touching[:, power] = np.bincount(groups, values, self.count)
+        catalog._ranks.add_up([tally.total, tally.touching])
         tally.share[:] = tally.touching
         return tally
 

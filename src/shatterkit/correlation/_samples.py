@@ -12,7 +12,7 @@ from shatterkit._engine.cells import BLOCK, Blocks, points_only, with_cells
 from shatterkit._engine.memory import Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, to_slots
-from shatterkit.catalog import Catalog
+from shatterkit.catalog import Catalog, summed
 from shatterkit.correlation import _spinors
 from shatterkit.correlation._pair_values import FIELD, NUMBER, WEIGHT
 from shatterkit.correlation._patches import Patching
@@ -106,11 +106,12 @@ def shot_variance(catalog: Catalog, field: Field) -> float:
     variance of the product of these, over W.
     """
     weights = catalog.weights
-    if weights.sum() == 0:
+    total = summed(catalog, weights.sum())
+    if total == 0:
         return np.nan
     squares: Array | float = 1.0
     if field == "shear":
         squares = np.abs(np.asarray(catalog.shear)) ** 2 / 2
     elif field == "scalar":
-        squares = (catalog.scalar - np.average(np.asarray(catalog.scalar), weights=weights)) ** 2
-    return float((weights**2 * squares).sum() / weights.sum())
+        squares = (catalog.scalar - summed(catalog, (weights * catalog.scalar).sum()) / total) ** 2
+    return float(summed(catalog, (weights**2 * squares).sum()) / total)

@@ -11,6 +11,8 @@ from shatterkit._engine.build import TreeKind
 from shatterkit._engine.memory import WIDTH, Array, aligned, padded, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.walk_tuples import walk_tuples
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalog, describe_space
 from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._clustering import data_and_randoms
@@ -37,6 +39,7 @@ from shatterkit.errors import InputError
 from shatterkit.result import ratio
 
 
+@job()
 def shear_three_point(
     catalog: Catalog,
     *,
@@ -48,6 +51,8 @@ def shear_three_point(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ShearThreePoint:
     """The eight components of the shear three-point function, and its four natural components.
 
@@ -76,6 +81,7 @@ def shear_three_point(
     return ShearThreePoint._from_sums(spread, **fields)
 
 
+@job()
 def scalar_three_point(
     catalog: Catalog,
     *,
@@ -87,6 +93,8 @@ def scalar_three_point(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ScalarThreePoint:
     """The mean product of a scalar at three points. Options are those of `shear_three_point`.
 
@@ -99,6 +107,7 @@ def scalar_three_point(
     return ScalarThreePoint._from_sums({"zeta": noise}, **fields)
 
 
+@job()
 def clustering_three_point(
     data: Points,
     randoms: Points,
@@ -111,6 +120,8 @@ def clustering_three_point(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> ThreePointClustering:
     """The connected three-point function of counts, (D - R)^3 / R^3, after Szapudi and Szalay.
 

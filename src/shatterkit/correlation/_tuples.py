@@ -12,6 +12,8 @@ from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
+from shatterkit._files import PathLike
+from shatterkit._jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space, projected
 from shatterkit.correlation._clustering import data_and_randoms
 from shatterkit.correlation._estimators import coefficients, shot_noise
@@ -78,6 +80,7 @@ def _parameters(roles: Sequence[Catalog], los: Any, **more: Any) -> dict[str, An
     return describe_space(*roles) | {"los": sight} | more
 
 
+@job()
 def count_tuples(
     *catalogs: Points,
     lower: ArrayLike = 0.0,
@@ -88,6 +91,8 @@ def count_tuples(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> TupleCounts:
     """Count exactly the tuples whose every distance lies in [lower, upper).
 
@@ -217,6 +222,7 @@ def estimate_tuples(
     )
 
 
+@job()
 def clustering_tuples(
     data: Points,
     randoms: Points,
@@ -231,6 +237,8 @@ def clustering_tuples(
     patches: Patches = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> TupleClustering:
     """The n-point function (D - R)^n / R^n of Szapudi and Szalay, for each matcher.
 

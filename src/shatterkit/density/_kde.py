@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_number, require_finite
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
+from shatterkit._jobs import job
 from shatterkit.catalog import (
     Catalog,
     Points,
@@ -160,6 +161,7 @@ def midpoint(bounds: Array) -> Array:
     return np.asarray(np.logaddexp(*bounds) - math.log(2))
 
 
+@job()
 def kde(
     points: Points,
     queries: Points | None = None,
@@ -174,6 +176,7 @@ def kde(
     tree: TreeChoice = "auto",
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> Density:
     """The kernel density estimate at each query, within `rtol` times the exact value plus `atol`.
 

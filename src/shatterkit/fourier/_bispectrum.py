@@ -26,6 +26,7 @@ from shatterkit._engine.memory import (
     require_memory,
 )
 from shatterkit._engine.tasks import Runner
+from shatterkit._jobs import job
 from shatterkit._units import inverse_unit
 from shatterkit.errors import InputError, TooLargeError
 from shatterkit.fourier._field import DensityField, as_field
@@ -79,6 +80,7 @@ class Bispectrum(Result):
         return dict.fromkeys(("k_1", "k_2", "k_3"), inverse_unit(self.parameters["unit"]))
 
 
+@job()
 def bispectrum(
     field: DensityField,
     *,
@@ -88,6 +90,7 @@ def bispectrum(
     max_memory: float | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> Bispectrum:
     """The bispectrum of every closed triangle of shells, or of chosen ones.
 
@@ -101,7 +104,8 @@ def bispectrum(
         threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
         progress: Whether to show a bar. The default is to do so on a terminal.
     """
-    runner, mesh = Runner(threads, progress), as_field(field)._mesh
+    field = as_field(field)._whole()
+    runner, mesh = Runner(threads, progress), field._mesh
     cap = (
         memory_limit() / 2
         if max_memory is None

@@ -1,7 +1,7 @@
 """The Fourier modes of a density contrast: from particles by FFT or by direct summation, or from a mesh."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,18 @@ from scipy import fft
 from shatterkit._checks import as_numbers, require_finite
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, aligned, frozen, padded
+from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.vector import read, store
 from shatterkit._units import unit_of
-from shatterkit.catalog import as_box
+from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError, ShatterkitWarning
 from shatterkit.fourier._assign import Assigner
 from shatterkit.fourier._mesh import Mesh, transform_across, transform_planes
 from shatterkit.fourier._particles import Particles
 from shatterkit.fourier._products import TILE, triple_products
 from shatterkit.fourier._schemes import Scheme, scheme_of
+from shatterkit.fourier._slabs import Slabs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,11 +36,20 @@ class DensityField:
     interlace: bool
     unit: str | None
     source: dict[str, str] | None = None
+    _ranks: Ranks = Catalog._ranks  # among which the rows of `_modes` are shared
+
+    @property
+    def _slabs(self) -> Slabs:
+        return Slabs(self._mesh, self._ranks)
+
+    def _whole(self) -> "DensityField":
+        return replace(self, _modes=self._slabs.whole(self._modes), _ranks=Ranks())
 
     @property
     def modes(self) -> Array:
-        """Laid out as by `numpy.fft.rfftn`."""
-        return frozen(self._modes[:, 0] if len(self.box) == 2 else self._modes)
+        """Laid out as by `numpy.fft.rfftn`. Under MPI this gathers them, so every rank must ask."""
+        modes = self._whole()._modes
+        return frozen(modes[:, 0] if len(self.box) == 2 else modes)
 
     @property
     def box(self) -> Array:
@@ -103,6 +114,7 @@ def density_field(
     dtype: DTypeLike = np.float64,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> DensityField:
     """The Fourier modes of particles in a periodic box, in 2-D or 3-D, by mass assignment and FFT.
 
@@ -116,31 +128,30 @@ def density_field(
         dtype: That of the mesh. float32 halves the memory, and rounds at about 1e-6.
         threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
         progress: Whether to show a bar. The default is to do so on a terminal.
+        comm: An mpi4py communicator. Each rank gives its own particles, and keeps part of the mesh.
     """
-    runner, particles, stencil = (
-        Runner(threads, progress),
-        Particles(points, box),
-        scheme_of(scheme),
-    )
-    mesh, dtype = Mesh.checked(nmesh, particles.box), _as_dtype(dtype)
-    mesh.require_memory(1 + bool(interlace), dtype)
-    values = [mesh.empty(dtype) for _ in range(1 + bool(interlace))]
-    assigner, scale = Assigner(mesh, stencil, values, runner), None
-    for positions, weights in particles.chunks(assigner.chunk):
-        if scale is None and (not len(weights) or weights.any()):
-            # Masses in grams or in 1e10 suns would leave float32's range; a power of 2 is exact.
-            scale = 2.0 ** -np.frexp(np.abs(weights).max())[1] if len(weights) else 1.0
-        if scale not in (None, 1.0):
-            weights = scale * (weights if len(weights) else np.ones(len(positions)))
-        assigner.add(positions, weights)
-    particles.require_weight()
-    if dtype == np.float32:
-        _warn_if_saturated(
-            values[0], (scale or 1) * particles.magnitude / particles.moments[0], mesh, runner
+    ranks, runner = Ranks(comm), Runner(threads, progress)
+    with ranks.together():
+        particles, stencil = Particles(points, box, ranks), scheme_of(scheme)
+        mesh, dtype, copies = (
+            Mesh.checked(nmesh, particles.box),
+            _as_dtype(dtype),
+            1 + bool(interlace),
         )
-    modes = _to_modes(
-        mesh, values, stencil.order, 1 / (particles.moments[1] * (scale or 1)), runner
-    )
+        if not ranks.agree((mesh, stencil.order, dtype, copies)):
+            raise InputError("every rank must give density_field the same box and options")
+        slabs = Slabs(mesh, ranks)
+        mesh.require_memory((copies + (ranks.size > 1)) * slabs.n_planes / mesh.shape[0], dtype)
+        values = [mesh.empty(dtype, slabs.n_planes) for _ in range(copies)]
+        scale = _assign(
+            particles, Assigner(mesh, stencil, values, runner, slabs.first_plane), slabs
+        )
+        particles.require_weight()
+        if dtype == np.float32:
+            _warn_if_saturated(
+                values[0], scale * particles.magnitude / particles.moments[0], mesh, runner
+            )
+        modes = _to_modes(slabs, values, stencil.order, 1 / (particles.moments[1] * scale), runner)
     return DensityField(
         mesh,
         modes,
@@ -149,7 +160,19 @@ def density_field(
         bool(interlace),
         particles.unit,
         particles.source,
+        ranks,
     )
+
+
+def _assign(particles: Particles, assigner: Assigner, slabs: Slabs) -> float:
+    """Deposit every particle, and return the factor by which the weights were scaled."""
+    # Masses in grams or in 1e10 suns would leave float32's range; a power of 2 is exact.
+    scale = 2.0 ** -np.frexp(particles.typical_weight)[1] if particles.typical_weight != 1 else 1.0
+    for positions, weights in slabs.routed(particles.chunks(assigner.chunk)):
+        if scale != 1:
+            weights = scale * (weights if len(weights) else np.ones(len(positions)))
+        assigner.add(positions, weights)
+    return float(scale)
 
 
 def _warn_if_saturated(values: Array, mean_weight: float, mesh: Mesh, runner: Runner) -> None:
@@ -165,13 +188,17 @@ def _warn_if_saturated(values: Array, mean_weight: float, mesh: Mesh, runner: Ru
         )
 
 
-def _to_modes(mesh: Mesh, values: list[Array], order: int, norm: float, runner: Runner) -> Array:
+def _to_modes(slabs: Slabs, values: list[Array], order: int, norm: float, runner: Runner) -> Array:
     """Transform one mesh or an interlaced pair, and divide by the window. The first holds the result."""
-    planes = [transform_planes(mesh, each, runner) for each in values]
+    mesh, planes = slabs.mesh, []
+    while values:  # emptied, so that each is freed once its rows are with their ranks
+        planes.append(slabs.by_rows(transform_planes(mesh, slabs.folded(values.pop(0)), runner)))
     for number, modes in enumerate(planes):
         fractions = [mesh.harmonics(axis) / mesh.shape[axis] for axis in range(3)]
         x, y, z = (np.exp(1j * np.pi * number * f) / np.sinc(f) ** order for f in fractions)
-        x, y, z = (factor.astype(modes.dtype) for factor in (x * norm / len(planes), y, z))
+        x, y, z = (
+            factor.astype(modes.dtype) for factor in (x * norm / len(planes), y[slabs.rows], z)
+        )
 
         def finish(
             rows: slice,
@@ -184,7 +211,7 @@ def _to_modes(mesh: Mesh, values: list[Array], order: int, norm: float, runner: 
             _put_block(frozen(block), x, y, z, rows.start, add, planes[0])
 
         transform_across(mesh, modes, runner, finish)
-    planes[0][0, 0, 0] = 0
+    planes[0][0, slabs.rows == 0, 0] = 0
     return planes[0]
 
 
@@ -226,7 +253,11 @@ def mesh_field(
     values = mesh.empty(given.dtype)
     values[..., : mesh.shape[2]] = given.reshape(mesh.shape)
     modes = _to_modes(
-        mesh, [values], 0 if scheme is None else scheme_of(scheme).order, 1 / given.size, runner
+        Slabs(mesh, Ranks()),
+        [values],
+        0 if scheme is None else scheme_of(scheme).order,
+        1 / given.size,
+        runner,
     )
     return DensityField(mesh, modes, None, scheme and scheme.lower(), False, unit_of(box))
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from shatterkit._checks import as_numbers, require_finite
 from shatterkit._engine.memory import Array
+from shatterkit._engine.ranks import Ranks
+from shatterkit._files import fingerprint
 from shatterkit._units import in_unit, unit_of
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError
@@ -21,16 +23,27 @@ def _is_stream(points: Any) -> bool:
     return isinstance(points, Iterator)
 
 
+def _head(piece: Any) -> Any:
+    """Enough of some particles to show a rank without any what they are like."""
+    return piece[:0] if isinstance(piece, Catalog) or np.ndim(piece) else piece
+
+
 class Particles:
     """One pass over some particles, which notes the moments of their weights."""
 
-    def __init__(self, points: Any, box: Any) -> None:
+    def __init__(self, points: Any, box: Any, ranks: Ranks = Catalog._ranks) -> None:
         if callable(getattr(points, "chunks", None)):  # a snapshot
-            points = points.chunks()
+            points = points.chunks(part=(ranks.rank, ranks.size))
         pieces = iter(points if _is_stream(points) else [points])
-        first = next(pieces, None)
-        if first is None:
+        first, self._ranks = next(pieces, None), ranks
+        heads = [
+            each
+            for each in ranks.gather(None if first is None else _head(first))
+            if each is not None
+        ]
+        if not heads:
             raise InputError("there are no points")
+        first = heads[0] if first is None else first
         self._pieces, self.unit = itertools.chain([first], pieces), unit_of(first)
         own = first.box if isinstance(first, Catalog) else None
         shape = np.shape(first.positions if isinstance(first, Catalog) else first)
@@ -39,6 +52,26 @@ class Particles:
         self.box: Any = own if box is None else as_box(box, shape[1], self.unit)
         self.source = first.source if isinstance(first, Catalog) else None
         self.moments, self.magnitude = np.zeros(4), 0.0
+        # Ranks that were all given the same particles take a share each.
+        start = first.positions if isinstance(first, Catalog) else first
+        alike = (
+            ranks.size > 1
+            and ranks.agree(fingerprint(np.asarray(start[:4096]), len(start)))
+            and len(start) > 0
+        )
+        self._share = slice(ranks.rank, None, ranks.size) if alike else slice(None)
+        self.typical_weight = max(ranks.gather(self._first_weight())) or 1.0
+
+    def _first_weight(self) -> float:
+        """The largest in the first piece that has any."""
+        seen, weight = [], 0.0
+        for piece in self._pieces:
+            seen.append(piece)
+            weight = np.abs(piece.weights).max(initial=0) if isinstance(piece, Catalog) else 1.0
+            if weight:
+                break
+        self._pieces = itertools.chain(seen, self._pieces)
+        return float(weight)
 
     def chunks(self, size: int) -> Iterator[tuple[Array, Array]]:
         """Positions as float32 or float64, and weights, which are empty if all are 1."""
@@ -51,6 +84,7 @@ class Particles:
                     raise InputError(f"{piece} does not lie in the box {self.box}")
                 weights = piece.weights if piece.weighted else weights
                 piece = piece.positions
+            piece, weights = piece[self._share], weights[self._share]
             for first in range(0, len(piece), size):
                 positions, own = (
                     self._clean(piece[first : first + size]),
@@ -77,7 +111,9 @@ class Particles:
         return np.ascontiguousarray(positions)
 
     def require_weight(self) -> None:
-        """Refuse particles that have no mean density."""
+        """Refuse particles that have no mean density. Call it once, after the last chunk."""
+        self._ranks.add_up([self.moments])
+        self.magnitude = sum(self._ranks.gather(self.magnitude))
         if abs(self.moments[1]) <= 1e-12 * self.magnitude:
             cause = "their weights sum to zero" if self.moments[0] else "there are none"
             raise InputError(f"the points have no mean density: {cause}")

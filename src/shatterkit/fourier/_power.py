@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_choice, as_edges
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
+from shatterkit._jobs import job
 from shatterkit._units import inverse_unit
 from shatterkit.errors import InputError, ShatterkitWarning
 from shatterkit.fourier._field import DensityField, as_field
@@ -84,6 +85,7 @@ class PowerMultipoles(_Spectrum):
         return [str(order) for order in self.orders]
 
 
+@job()
 def power_spectrum(
     field: DensityField,
     other: DensityField | None = None,
@@ -94,6 +96,7 @@ def power_spectrum(
     subtract_shot_noise: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> PowerSpectrum:
     """The power spectrum of a field, or its cross spectrum with another.
 
@@ -125,6 +128,7 @@ def power_spectrum(
     )
 
 
+@job()
 def power_multipoles(
     field: DensityField,
     other: DensityField | None = None,
@@ -134,6 +138,7 @@ def power_multipoles(
     subtract_shot_noise: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> PowerMultipoles:
     """The multipoles 0, 2 and 4 of a 3-D spectrum about an axis. Options are those of `power_spectrum`.
 
@@ -170,6 +175,8 @@ def _measure(
 ) -> tuple[list[Array], dict[str, Any]]:
     """The sums of the spectrum and of both auto spectra, and the fields that all results share."""
     a, b = as_field(a), as_field(a if b is None else b)
+    if a._ranks.size != b._ranks.size:
+        a, b = a._whole(), b._whole()
     mesh = a._mesh
     if mesh != b._mesh:
         raise InputError(

@@ -52,12 +52,17 @@ def sum_shells(
     limits = frozen(edges**2 * ON_EDGE), frozen(mu_edges * ON_EDGE), frozen(last * ON_EDGE)
     totals = [np.zeros((len(edges) - 1, len(mu_edges) - 1, 9)), np.zeros(2)]
 
+    held = a._slabs.rows
+    lower = held[held <= mesh.shape[1] // 2]
+    rows = np.column_stack([lower, *np.searchsorted(held, [lower, -lower % mesh.shape[1]])])
+
     def work(planes: slice) -> list[Array]:
         sums = [np.zeros_like(each) for each in totals]
         fields = frozen(a._modes), frozen(b._modes)
         _sum_planes(
             *fields,
             mesh.shape,
+            rows,
             tuple(axes),
             a.interlace,
             sight,
@@ -74,6 +79,7 @@ def sum_shells(
             whole += part
 
     runner.run(work, mesh.slabs(0, mesh.shape[0] // 2 + 1), merge, "shells")
+    a._ranks.add_up(totals)
     totals[0][..., POWER : POWER4 + 1] *= mesh.volume
     return totals[0], mesh.volume * totals[1][1] / max(totals[1][0], 1)
 
@@ -97,6 +103,7 @@ def _sum_planes(
     a: Array,
     b: Array,
     shape: tuple[int, int, int],
+    rows: Array,
     axes: tuple[_Axis, ...],
     interlaced: bool,
     sight: int,
@@ -107,12 +114,12 @@ def _sum_planes(
     highest: Array,
 ) -> None:
     """The up to four modes that differ only in the signs of k_x and k_y are binned together."""
-    (nx, ny, nz), (edges2, mu_edges, last2) = shape, limits
+    (nx, _, nz), (edges2, mu_edges, last2) = shape, limits
     for i in range(first, end):
-        for j in range(ny // 2 + 1):
-            i2, j2, shell = (nx - i) % nx, (ny - j) % ny, 0
-            across2 = axes[0].k2[i] + axes[1].k2[j]
-            leaks = _join(axes[0].even[i], axes[0].odd[i], axes[1], j)
+        for row in range(len(rows)):  # a harmonic of y, and where it and its mirror image are held
+            n, j, j2, i2, shell = rows[row, 0], rows[row, 1], rows[row, 2], (nx - i) % nx, 0
+            across2 = axes[0].k2[i] + axes[1].k2[n]
+            leaks = _join(axes[0].even[i], axes[0].odd[i], axes[1], n)
             copies = (1.0 if i2 == i else 2.0) * (1.0 if j2 == j else 2.0)
             for k in range(nz // 2 + 1):
                 k2 = across2 + read(axes[2].k2, k)
@@ -136,7 +143,7 @@ def _sum_planes(
                 mu2 = (
                     axes[0].k2[i]
                     if sight == 0
-                    else axes[1].k2[j]
+                    else axes[1].k2[n]
                     if sight == 1
                     else read(axes[2].k2, k)
                 ) / k2

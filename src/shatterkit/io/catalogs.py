@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_numbers, require_finite
+from shatterkit._checks import as_numbers, as_part, require_finite
 from shatterkit._engine.memory import Array
 from shatterkit._files import PathLike, plain, reading
 from shatterkit._units import WithUnit, in_unit, is_angle
@@ -40,6 +40,7 @@ def read_catalog(
     convention: Convention = "treecorr",
     table: str | int | None = None,
     drop_invalid: bool = False,
+    part: tuple[int, int] = (0, 1),
 ) -> Catalog:
     """A catalogue from a FITS, HDF5, Parquet, NumPy or text file. Only the columns needed are read.
 
@@ -61,8 +62,9 @@ def read_catalog(
         patch: Patch labels, used only when asked for.
         angle_unit: The unit of RA and Dec, such as "rad", overriding the file's.
         table: A FITS HDU, or an HDF5 group or dataset. The default is the first or only table.
+        part: Read only one of several equal runs of rows, such as (rank, size) under MPI.
     """
-    path = Path(path)
+    path, part = Path(path), as_part(part)
     with reading(path, "a catalogue"):
         source = open_table(path, table)
     chooser = Chooser(path, source)
@@ -81,7 +83,7 @@ def read_catalog(
 
     names = list(dict.fromkeys([*(axes or ()), *chosen.values()]))
     with reading(path, "a catalogue"):
-        columns = dict(zip(names, source.read(names, (0, 1)), strict=True))
+        columns = dict(zip(names, source.read(names, part), strict=True))
     described = {"positions": ", ".join(axes)} | chosen if axes else chosen
     described = {role: plain(name) for role, name in described.items()}
     try:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_integer
+from shatterkit._checks import as_integer, as_part
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._files import PathLike, plain, reading
 from shatterkit._units import WithUnit, require_known_unit
@@ -194,12 +194,19 @@ class Snapshot:
         )
 
     def chunks(
-        self, types: Types = None, *, velocities: bool = False, size: int = 2**21
+        self,
+        types: Types = None,
+        *,
+        velocities: bool = False,
+        size: int = 2**21,
+        part: tuple[int, int] = (0, 1),
     ) -> Iterator[Catalog]:
-        """The same particles, as catalogues of at most `size`."""
+        """The same particles, as catalogues of at most `size`. `part` is as in `read_catalog`."""
         kinds, size = self._kinds(types), as_integer(size, "size", 1)
         names = self._names(kinds, velocities)
-        for pieces in zip(*(self._pieces(name, kinds, size) for name in names), strict=True):
+        for pieces in zip(
+            *(self._pieces(name, kinds, size, as_part(part)) for name in names), strict=True
+        ):
             yield self._catalog(dict(zip(names, pieces, strict=True)), kinds)
 
     def __repr__(self) -> str:

@@ -11,6 +11,7 @@ from shatterkit._engine.memory import Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import frontier, levels_of, node_extremes, to_slots
 from shatterkit._engine.walk import ALL_PAIRS, walk
+from shatterkit._jobs import job
 from shatterkit._units import in_unit
 from shatterkit.catalog import Catalog, Points, as_catalog, directions_of, tree_of
 from shatterkit.errors import InputError
@@ -224,6 +225,7 @@ def _unsort(
         excess[row] = out[CONVERGENCE, slot] - mean + 0.5 * out[SKIPPED, slot]
 
 
+@job()
 def solve(
     sources: Points,
     targets: Points | None = None,
@@ -234,6 +236,7 @@ def solve(
     neighbors: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> LensingField:
     """The lensing field of sources on the sphere: at `targets`, on a map of `nside`, or at themselves.
 

@@ -13,6 +13,7 @@ from shatterkit._checks import as_integer, as_number, require_finite
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike, fingerprint, load_arrays, save_arrays
+from shatterkit._jobs import job
 from shatterkit._units import COMOVING, as_cosmology, comoving_distance, in_unit
 from shatterkit.catalog import Catalog, Points, as_catalog, directions_of
 from shatterkit.errors import InputError
@@ -286,6 +287,7 @@ def _fingerprint_of(shell: Shell) -> str:
     )
 
 
+@job(resumes_itself=True)
 def trace(
     shells: Iterable[Shell],
     directions: Points | None = None,
@@ -299,6 +301,7 @@ def trace(
     checkpoint: PathLike | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
 ) -> TracedRays:
     """Trace rays through shells, nearest first, holding one at a time. Options are those of `RayTracer`.
 
@@ -319,13 +322,15 @@ def trace(
         if tracer._settings["start"] != start:
             raise InputError(refusal)
     done = list(tracer._history)
+    if not runner.job.ranks.agree(done):
+        raise InputError(f"the ranks do not all see the same checkpoint {checkpoint}")
     for shell in shells:
         if done:
             if done.pop(0) != _fingerprint_of(shell):
                 raise InputError(refusal)
         elif _distance_of(shell) < tracer._arrays["distances"].max():
             tracer._add(shell, runner)
-            if checkpoint is not None:
+            if checkpoint is not None and runner.job.ranks.rank == 0:
                 tracer.save(checkpoint)
         elif not isinstance(shells, list | tuple):
             break  # a stream would go on making shells that no ray reaches

@@ -1,0 +1,28 @@
+site_name: shatterkit
+theme: readthedocs
+nav:
+  - index.md
+  - catalogs.md
+  - conventions.md
+  - two-point.md
+  - n-point.md
+  - spectra.md
+  - lensing.md
+  - neighbors.md
+  - nbody.md
+  - dynamics.md
+  - clusters.md
+  - performance.md
+  - validation.md
+  - api.md
+  - contributing.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_source: false
+            docstring_options: { warn_unknown_params: false }

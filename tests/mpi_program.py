@@ -1,0 +1,94 @@
+"""Run under mpiexec: every shared call must match the serial one. The middle of 3 ranks is empty."""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.testing import assert_allclose, assert_array_equal
+
+from shatterkit import Catalog, correlation, density, fourier, lensing
+from shatterkit.errors import InputError
+
+comm, rng = MPI.COMM_WORLD, np.random.default_rng(3)
+cuts = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.6, 0.6, 1]}[comm.size]
+
+
+def own(catalog):
+    return catalog[
+        round(cuts[comm.rank] * len(catalog)) : round(cuts[comm.rank + 1] * len(catalog))
+    ]
+
+
+def same(found, expected):
+    for name, value in vars(expected).items():
+        if isinstance(value, np.ndarray) and value.dtype.kind == "i":
+            assert_array_equal(getattr(found, name), value, err_msg=name)
+        elif isinstance(value, np.ndarray | float):
+            scale = np.nan_to_num(np.abs(value)).max()
+            assert_allclose(
+                getattr(found, name), value, rtol=1e-9, atol=1e-10 * scale, err_msg=name
+            )
+    assert found.parameters == expected.parameters
+
+
+def compare(function, *catalogs, split=False, **options):
+    expected = function(*catalogs, **options)
+    same(function(*catalogs, comm=comm, **options), expected)
+    if split:
+        same(function(*map(own, catalogs), comm=comm, **options), expected)
+
+
+x, w, g = rng.random((2000, 3)), 1 + rng.random(2000), rng.normal(size=(2000, 2)) @ [1, 1j]
+box, randoms = Catalog(x, box=1), Catalog(rng.random((3000, 3)), box=1)
+sky = Catalog.from_sky(9 * x[:, 0], 9 * x[:, 1], weights=w, scalar=x[:, 2], shear=g)
+edges = np.geomspace(0.03, 0.45, 5)
+
+compare(correlation.pair_counts, box, edges=edges, split=True)
+compare(correlation.pair_counts, box, edges=edges / 4, pi_edges=[0, 0.2, 0.4], los="x", split=True)
+compare(correlation.pair_counts, Catalog(x, patch=4 * x[:, 0] // 1), edges=edges, split=True)
+compare(correlation.clustering, box, edges=edges, split=True)
+compare(correlation.clustering, box, randoms, edges=edges, patches=5, split=True)
+compare(correlation.shear_shear, sky, edges=3 * edges, patches=4, split=True)
+compare(correlation.scalar_scalar, sky, edges=3 * edges, split=True)
+compare(correlation.scalar_shear, sky, edges=3 * edges, split=True)
+compare(correlation.tangential_shear, sky[:300], sky, edges=3 * edges, split=True)
+compare(correlation.shear_three_point, sky, edges=edges[1:], patches=3)
+compare(correlation.shear_multipoles, sky, edges=edges)
+compare(correlation.count_tuples, box, upper=0.06, order=3)
+compare(density.kde, x)
+compare(lensing.solve, sky)
+compare(lensing.trace, [lensing.Shell(sky, distance=500, smoothing=1)], nside=8, source_redshifts=1)
+
+for points, nmesh in (
+    (Catalog(x, weights=w, box=1), (40, 12, 15)),
+    (box, 5),
+    (Catalog(x[:, :2], box=1), 16),
+):
+    serial = fourier.density_field(points, nmesh=nmesh)
+    for given in (points, own(points)):
+        field = fourier.density_field(given, nmesh=nmesh, comm=comm)
+        assert_allclose(field.modes, serial.modes, atol=1e-13)
+        same(
+            fourier.power_spectrum(field, mu_edges=[0, 0.5, 1], comm=comm),
+            fourier.power_spectrum(serial, mu_edges=[0, 0.5, 1]),
+        )
+same(fourier.bispectrum(field, comm=comm), fourier.bispectrum(serial))
+
+spoilt = x + (np.nan if comm.rank == comm.size - 1 else 0)
+for call, cause in [
+    (lambda: correlation.pair_counts(spoilt, edges=edges, comm=comm), "NaN"),
+    (
+        lambda: fourier.density_field(iter([x + comm.rank, spoilt]), box=1, nmesh=8, comm=comm),
+        "NaN",
+    ),
+    (
+        lambda: density.kde(x + comm.rank, rtol=-1 if comm.size == 1 else 0.1, comm=comm),
+        "same data" if comm.size > 1 else "rtol",
+    ),
+]:
+    try:
+        call()
+    except InputError as error:
+        message = str(error)
+    else:
+        message = "no error"
+    assert cause in message, message
+print("agreed")

@@ -1,0 +1,87 @@
+import brute
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate
+
+from shatterkit import Catalog, gravity, simulation
+from shatterkit.errors import InputError
+
+
+def direct(x, masses, targets):
+    potential, acceleration = np.zeros(len(targets)), np.zeros((len(targets), 3))
+    for row, target in enumerate(targets):
+        step = x - target
+        r = np.sqrt(np.einsum("ij,ij->i", step, step))
+        r[r == 0] = np.inf
+        potential[row], acceleration[row] = -masses @ (1 / r), masses / r**3 @ step
+    return potential, acceleration
+
+
+def rms(found, exact):
+    return np.sqrt(np.mean(((found - exact) ** 2).sum(axis=1) / (exact**2).sum(axis=1)))
+
+
+@pytest.mark.parametrize("kind", ["plummer", "uniform", "clumped", "signed"])
+def test_forces_meet_the_error_asked_for(rng, kind):
+    x = brute.clumps(rng, 9001, 3) if kind == "clumped" else rng.random((9001, 3))
+    if kind == "plummer":
+        x = simulation.problem("plummer", 9001).collisionless.positions
+    masses = rng.normal(size=len(x)) if kind == "signed" else rng.choice([0, 1, 3.0], len(x))
+    potential, acceleration = direct(x, masses, x)
+    for rtol in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 0):
+        found = gravity.field(Catalog(x, weights=masses), rtol=rtol)
+        assert (found.error > 0) == (rtol > 0)
+        assert rms(found.acceleration, acceleration) <= max(rtol, 1e-13)
+        assert np.linalg.norm(found.potential - potential) <= max(rtol, 1e-13) * np.linalg.norm(
+            potential
+        )
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1, 3e24])
+def test_separate_targets_in_any_unit_and_on_any_threads(rng, unit):
+    x, targets = rng.normal(size=(5000, 3)), rng.normal(1, 3, (2500, 3))
+    x[:300], targets[0] = x[0], x[0]
+    one, two = (
+        gravity.field(x * unit, targets * unit, rtol=1e-4, threads=n).acceleration for n in (1, 3)
+    )
+    assert_array_equal(one, two)
+    assert rms(one * unit**2, direct(x, np.ones(5000), targets)[1]) < 1e-4
+
+
+def test_softening_is_the_field_of_a_spline_of_mass():
+    def shell(u):
+        return 32 * u**2 * (2 * (1 - u) ** 3 - 8 * max(0.5 - u, 0) ** 3)
+
+    for r in (0.0, 0.1, 0.49, 0.51, 0.9, 1.5):
+        u = min(r, 1)
+        inside = integrate.quad(shell, 0, u, points=[min(u, 0.5)])[0]
+        outside = (
+            integrate.quad(lambda u: shell(u) / u, u, 1, points=[max(u, 0.5)])[0] if r < 1 else 0
+        )
+        found = gravity.field([[0, 0, 0], [2 * r, 0, 0]], softening=[2.0, 0.3])
+        assert_allclose(found.potential, -(inside / (r or 1) + outside) / 2, rtol=1e-12)
+        assert_allclose(
+            found.acceleration[:, 0], np.array([1, -1]) * inside / (2 * r or 1) ** 2, rtol=1e-12
+        )
+
+
+def test_the_tree_respects_softening(rng):
+    x, radii = brute.clumps(rng, 6000, 3), 10 ** rng.uniform(-4, -1, 6000)
+    exact = gravity.field(x, softening=radii, rtol=0).acceleration
+    assert rms(gravity.field(x, softening=radii, rtol=1e-4).acceleration, exact) < 1e-4
+
+
+def test_degenerate_and_refused_input():
+    assert gravity.field(np.zeros((0, 3))).acceleration.shape == (0, 3)
+    assert not gravity.field(np.ones((3000, 3))).potential.any()
+    line = np.outer(0.99 ** np.arange(3000.0), [1, 0, 0])
+    assert rms(gravity.field(line).acceleration, direct(line, np.ones(3000), line)[1]) < 1e-3
+    for points, options, cause in [
+        (Catalog(np.eye(3), box=2), {}, "not periodic"),
+        (np.eye(2), {}, "3-D"),
+        (np.eye(3), {"softening": -1}, "negative"),
+        (np.eye(3), {"softening": [1, 2]}, "one number or 3"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            gravity.field(points, **options)
