@@ -22,6 +22,10 @@ def arguments(function):
             yield f"{each.name}{default}" + ("" if each.kind == each.KEYWORD_ONLY else f"@{place}")
 
 
+def is_ours(member):
+    return not member.startswith(("_", "set_"))  # scikit-learn adds the second kind
+
+
 def describe(name, thing):
     if inspect.ismodule(thing):
         for member in thing.__all__:
@@ -33,16 +37,14 @@ def describe(name, thing):
             if dataclasses.is_dataclass(thing)
             else []
         )
-        members = sorted(
-            x for x in {*fields, *(x for base in ours for x in vars(base))} if x[0] != "_"
-        )
+        members = sorted(filter(is_ours, {*fields, *(x for base in ours for x in vars(base))}))
         yield " ".join([name, *members])
         if not issubclass(thing, Exception | shatterkit.Result) and thing.__name__ not in (
             "Snapshot",
             "DensityField",
         ):
             yield " ".join([f"{name}()", *arguments(thing)])
-        for member in sorted(x for x in vars(thing) if x[0] != "_" and not x.startswith("set_")):
+        for member in sorted(filter(is_ours, vars(thing))):
             if inspect.isroutine(getattr(thing, member)):
                 yield from describe(f"{name}.{member}", getattr(thing, member))
     elif callable(thing):

@@ -1,5 +1,6 @@
 """What `comm=` and `checkpoint=` do to a public function, so that its body need not know."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -105,6 +106,8 @@ def _essence(value: Any) -> Any:
         return value._columns, value.geometry, value.box, value.unit
     if value is None or isinstance(value, str | int | float | np.generic):
         return value
+    if dataclasses.is_dataclass(value) and getattr(value, "_ranks", Ranks()).size == 1:
+        return _essence(list(vars(value).values()))
     if isinstance(value, list | tuple):
         return [_essence(each) for each in value]
     if isinstance(value, range) or hasattr(value, "__array__"):

@@ -20,7 +20,7 @@ from shatterkit.cli import (
     _statistics,
     _two_point,
 )
-from shatterkit.cli._options import world
+from shatterkit.cli._running import world
 from shatterkit.errors import ShatterkitError
 
 _SECTIONS: dict[str, Any] = {

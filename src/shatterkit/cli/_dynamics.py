@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 import shatterkit
-from shatterkit.cli._options import Columns, Run
+from shatterkit.cli._inputs import Columns
+from shatterkit.cli._running import Run
 from shatterkit.errors import FileError, SimulationError
 
 Kernel = Literal["spline", "wendland"]

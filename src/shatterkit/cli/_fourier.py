@@ -6,7 +6,9 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Columns, SharedRun, even_edges, numbers
+from shatterkit.cli._inputs import Columns
+from shatterkit.cli._options import even_edges, numbers
+from shatterkit.cli._running import SharedRun
 from shatterkit.errors import InputError
 
 

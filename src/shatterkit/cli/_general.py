@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 import shatterkit
-from shatterkit.cli._options import Run
+from shatterkit.cli._running import Run
 
 
 def demo(*, seed: int = 1, run: Run = Run()) -> None:

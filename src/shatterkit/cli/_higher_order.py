@@ -6,7 +6,9 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Bins, Columns, LongRun, Run, even_edges, separations
+from shatterkit.cli._inputs import Columns
+from shatterkit.cli._options import Bins, even_edges, separations
+from shatterkit.cli._running import LongRun, Run
 from shatterkit.cli._two_point import Opening
 from shatterkit.errors import InputError
 

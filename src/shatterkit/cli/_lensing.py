@@ -3,7 +3,9 @@
 import dataclasses
 
 import shatterkit
-from shatterkit.cli._options import Columns, LongRun, SharedRun, even_edges, numbers, quantity
+from shatterkit.cli._inputs import Columns
+from shatterkit.cli._options import even_edges, numbers, quantity
+from shatterkit.cli._running import LongRun, SharedRun
 from shatterkit.errors import InputError
 
 

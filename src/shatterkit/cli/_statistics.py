@@ -3,7 +3,9 @@
 from typing import Literal
 
 import shatterkit
-from shatterkit.cli._options import Columns, Run, SharedRun, separations
+from shatterkit.cli._inputs import Columns
+from shatterkit.cli._options import separations
+from shatterkit.cli._running import Run, SharedRun
 from shatterkit.errors import InputError
 
 Kernel = Literal["gaussian", "epanechnikov", "spherical", "triangular", "exponential", "spline"]

@@ -6,7 +6,9 @@ from typing import Any, Literal
 from cyclopts import Parameter
 
 import shatterkit
-from shatterkit.cli._options import Bins, Columns, LongRun, even_edges, separations
+from shatterkit.cli._inputs import Columns
+from shatterkit.cli._options import Bins, even_edges, separations
+from shatterkit.cli._running import LongRun
 from shatterkit.errors import InputError
 
 

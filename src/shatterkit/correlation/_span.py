@@ -82,7 +82,7 @@ def _good_guess(catalog: Catalog, order: int) -> Array:
     for step in range(3 * order):
         others = np.delete(chosen, step % order)
         pairs = (np.column_stack([everyone, np.full(len(catalog), other)]) for other in others)
-        gain = sum(Tuples.at(each, [catalog] * 2, {}).span for each in pairs)
+        gain = sum(Tuples._at(each, [catalog] * 2, {}).span for each in pairs)
         chosen[step % order] = np.where(np.isin(everyone, others), -1, gain).argmax()
     return chosen
 
@@ -97,7 +97,7 @@ def largest_span(
         raise InputError(f"a tuple of {order} cannot be made from {len(catalog)} points")
     tree, roles = tree_of(catalog, runner, leaf_size=WIDTH), [catalog] * order
     guess = _good_guess(catalog, order)
-    floor = Tuples.at(guess[None], roles, {}).span * (1 + 1e-14)
+    floor = Tuples._at(guess[None], roles, {}).span * (1 + 1e-14)
 
     def work(node: int) -> tuple[float, Array]:
         rule = _SpanRule(
@@ -111,4 +111,4 @@ def largest_span(
     found: list[tuple[float, Array]] = []
     runner.run(work, frontier(tree)[0].tolist(), lambda _, part: found.append(part), "span")
     best = np.sort(max(found, key=lambda each: each[0])[1])
-    return Tuples.at(best[None], roles, describe_space(catalog) | {"order": order})
+    return Tuples._at(best[None], roles, describe_space(catalog) | {"order": order})

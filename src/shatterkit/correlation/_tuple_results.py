@@ -102,7 +102,7 @@ class Tuples(Result):
     _tabulated = ("indices", "span")
 
     @classmethod
-    def at(cls, indices: Array, roles: Sequence[Catalog], parameters: dict[str, Any]) -> Self:
+    def _at(cls, indices: Array, roles: Sequence[Catalog], parameters: dict[str, Any]) -> Self:
         """The result for some rows of the catalogues."""
         span, box = np.zeros(len(indices)), roles[0].box
         for i, j in itertools.combinations(range(len(roles)), 2):

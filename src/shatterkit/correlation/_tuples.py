@@ -344,7 +344,7 @@ def find_tuples(
             own = [role is catalog for role in roles]
             indices[:, own] = np.sort(indices[:, own], axis=1)
     indices = indices[np.lexsort(indices.T[::-1])]
-    return Tuples.at(
+    return Tuples._at(
         indices, roles, _parameters(roles, los, lower=low.tolist(), upper=high.tolist())
     )
 

@@ -2,7 +2,6 @@
 
 from shatterkit.density._bandwidth import BandwidthSearch, select_bandwidth
 from shatterkit.density._kde import Density, kde, rule_of_thumb
-from shatterkit.density._kernels import Kernel
 from shatterkit.density._predict import (
     Classification,
     Regression,
@@ -15,7 +14,6 @@ __all__ = [
     "BandwidthSearch",
     "Classification",
     "Density",
-    "Kernel",
     "Regression",
     "classify",
     "classify_by_neighbors",

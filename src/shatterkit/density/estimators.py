@@ -8,6 +8,7 @@ from shatterkit import density
 from shatterkit._checks import import_extra
 from shatterkit._engine.memory import Array
 from shatterkit.catalog import Catalog
+from shatterkit.density._kernels import Kernel
 
 import_extra("sklearn", "sklearn", "shatterkit.density.estimators")
 
@@ -29,7 +30,7 @@ class _Smoother(_Estimator):
         self,
         *,
         bandwidth: float = 1.0,
-        kernel: density.Kernel = "gaussian",
+        kernel: Kernel = "gaussian",
         rtol: float = 1e-8,
         threads: int | None = None,
     ) -> None:

@@ -28,6 +28,13 @@ def _head(piece: Any) -> Any:
     return piece[:0] if isinstance(piece, Catalog) or np.ndim(piece) else piece
 
 
+def _signature(piece: Any) -> str:
+    start = piece[:4096]
+    return fingerprint(
+        len(piece), start._columns if isinstance(start, Catalog) else np.asarray(start)
+    )
+
+
 class Particles:
     """One pass over some particles, which notes the moments of their weights."""
 
@@ -53,12 +60,7 @@ class Particles:
         self.source = first.source if isinstance(first, Catalog) else None
         self.moments, self.magnitude = np.zeros(4), 0.0
         # Ranks that were all given the same particles take a share each.
-        start = first.positions if isinstance(first, Catalog) else first
-        alike = (
-            ranks.size > 1
-            and ranks.agree(fingerprint(np.asarray(start[:4096]), len(start)))
-            and len(start) > 0
-        )
+        alike = ranks.size > 1 and ranks.agree(_signature(first)) and len(first) > 0
         self._share = slice(ranks.rank, None, ranks.size) if alike else slice(None)
         self.typical_weight = max(ranks.gather(self._first_weight())) or 1.0
 

@@ -322,9 +322,11 @@ def trace(
         if tracer._settings["start"] != start:
             raise InputError(refusal)
     done = list(tracer._history)
-    if not runner.job.ranks.agree(done):
-        raise InputError(f"the ranks do not all see the same checkpoint {checkpoint}")
+    if not runner.job.ranks.agree((tracer._settings["start"], done)):
+        raise InputError("every rank must give trace the same options, and see the same checkpoint")
     for shell in shells:
+        if runner.job.ranks.size > 1 and not runner.job.ranks.agree(_fingerprint_of(shell)):
+            raise InputError("every rank must give trace the same shells")
         if done:
             if done.pop(0) != _fingerprint_of(shell):
                 raise InputError(refusal)

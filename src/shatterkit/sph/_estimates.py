@@ -207,7 +207,8 @@ def interpolate(
 
     Args:
         values: (N,) or (N, components), at the particles.
-        targets: By default the particles.
+        targets: By default the particles. Others take their own smoothing lengths, if `form` needs
+            them, from `neighbors`.
     """
     points, places = as_catalogs(points, points if targets is None else targets)
     field, d = _as_field(values, points, (1, 2)), points.dimension

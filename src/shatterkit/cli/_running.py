@@ -1,0 +1,110 @@
+"""The options that say how to run, and where a result goes."""
+
+import logging
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from shatterkit._files import FIGURE_SUFFIXES, RESULT_SUFFIXES, check_output
+from shatterkit.cli._inputs import split_file
+from shatterkit.errors import InputError
+
+_ROWS_SHOWN = 60
+
+
+@Parameter(name="*", group="Running and output")
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """How to run, and where the result goes.
+
+    Args:
+        output: Save the result as .ecsv, .fits or .hdf5.
+        plot: Draw it as .png, .pdf or .svg.
+        threads: Number of threads; by default every CPU allowed.
+        quiet: Print neither the table nor progress.
+    """
+
+    output: Annotated[Path | None, Parameter(name=("--output", "-o"))] = None
+    plot: Path | None = None
+    threads: int | None = None
+    quiet: bool = False
+
+    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
+        """Check the outputs before any work, and return the options that every function takes."""
+        for path, suffixes in ((self.output, RESULT_SUFFIXES), (self.plot, FIGURE_SUFFIXES)):
+            if path is not None and check_output(path, suffixes).exists():
+                sources = (split_file(str(each))[0] for each in inputs if each is not None)
+                if any(source.exists() and source.samefile(path) for source in sources):
+                    raise InputError(f"the output {path} is also an input, and would be lost")
+        if self.quiet:
+            logging.getLogger("shatterkit").setLevel(logging.WARNING)
+        return {"threads": self.threads, "progress": False if self.quiet else None}
+
+    def finish(self, result: Any) -> None:
+        """Save, draw and print a result."""
+        if self.output is not None:
+            result.save(self.output)
+        if self.plot is not None:
+            result.plot(self.plot)
+        if not self.quiet:
+            _print_table(result)
+
+
+def world() -> Any:
+    """All the ranks that mpiexec started."""
+    from shatterkit._checks import import_extra
+
+    return import_extra("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD
+
+
+@Parameter(name="*", group="Running and output")
+@dataclass(frozen=True, kw_only=True)
+class SharedRun(Run):
+    """A run that several processes can share.
+
+    Args:
+        mpi: Share the work among the ranks that mpiexec starts.
+    """
+
+    mpi: bool = False
+
+    @property
+    def part(self) -> tuple[int, int]:
+        """This rank's run of the rows of a file."""
+        return (world().rank, world().size) if self.mpi else (0, 1)
+
+    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
+        options = super().begin(*inputs) | ({"comm": world()} if self.mpi else {})
+        return options | ({"progress": False} if self.part[0] else {})
+
+    def finish(self, result: Any) -> None:
+        if self.part[0] == 0:
+            super().finish(result)
+
+
+@Parameter(name="*", group="Running and output")
+@dataclass(frozen=True, kw_only=True)
+class LongRun(SharedRun):
+    """A run that can also be resumed.
+
+    Args:
+        checkpoint: Keep progress in this file, and resume from it if it exists.
+    """
+
+    checkpoint: Path | None = None
+
+    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
+        return super().begin(*inputs) | ({"checkpoint": self.checkpoint} if self.checkpoint else {})
+
+
+def _print_table(result: Any) -> None:
+    table = result.to_table()
+    for column in table.itercols():
+        if column.dtype.kind == "f":
+            column.format = ".6g"
+    print("\n".join(table.pformat(max_lines=_ROWS_SHOWN + 5, max_width=-1)))
+    if "errors" in result.parameters:
+        print(f"errors: {result.parameters['errors']}", file=sys.stderr)
