@@ -118,6 +118,17 @@ def test_the_exact_sum_stays_within_the_bounds_and_the_tolerance(rng, kernel, di
         )
 
 
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+def test_sparse_points_meet_a_clump_as_a_whole(rng, kernel):
+    x = np.vstack([rng.normal(0, 1e-3, (1500, 2)), rng.normal(0, 1, (300, 2))])
+    points = Catalog(x, weights=rng.random(1800))
+    for queries, h in itertools.product((points, None), (0.7, 0.7 + 0.01 * rng.random(1800))):
+        found = density.kde(
+            points, queries, bandwidth=h, kernel=kernel, rtol=0.05, leave_one_out=queries is None
+        )
+        check(found, exact_logs(points, queries, h, kernel), 0.05)
+
+
 def test_periodic_boxes_the_sky_and_absolute_errors(rng):
     box = Catalog(brute.clumps(rng, 900, 2), box=1)
     exact = exact_logs(box, box, 0.05, "gaussian")

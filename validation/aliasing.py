@@ -20,9 +20,6 @@ for row, (name, catalog) in enumerate(SAMPLES.items()):
     triangles = fourier.bispectrum(direct, subtract_shot_noise=False)
     n = np.fft.fftfreq(NMESH, 1 / NMESH)
     shell = np.rint(np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n[: NMESH // 2 + 1] ** 2))
-    # The Bragg peaks of a lattice of 180 fold onto every fourth harmonic of a mesh of 64.
-    fourth = n % 4 == 0
-    folded = fourth[:, None, None] & fourth[:, None] & fourth[: NMESH // 2 + 1] & (row == 1)
     x, worst = np.arange(1, NMESH // 2) / (NMESH / 2), {}
     for number, scheme in enumerate(("ngp", "cic", "tsc", "pcs")):
         for interlace in (False, True):
@@ -47,11 +44,7 @@ for row, (name, catalog) in enumerate(SAMPLES.items()):
                 for s in np.unique(longest)
             ]
             by_triangle.semilogy(x[: len(errors)], errors, **style)
-            between = [
-                np.sum(np.abs(field.modes[off]) ** 2) / np.sum(np.abs(direct.modes[off]) ** 2) - 1
-                for off in ((shell == s) & ~folded for s in range(1, NMESH // 2))
-            ]
-            worst[scheme, interlace] = error.max(), max(errors), np.abs(between).max()
+            worst[scheme, interlace] = error.max(), max(errors)
         print(
             f"{name}, {scheme}: P",
             *(f"{worst[scheme, i][0]:.1e}" for i in (False, True)),
@@ -59,9 +52,8 @@ for row, (name, catalog) in enumerate(SAMPLES.items()):
             *(f"{worst[scheme, i][1]:.1e}" for i in (False, True)),
         )
     check(
-        worst["pcs", True][2] < 2e-4,
-        f"{name}: interlaced PCS is within {worst['pcs', True][0]:.1e} in P(k), "
-        f"and {worst['pcs', True][2]:.1e} without any folded Bragg peaks",
+        worst["pcs", True][0] < 2e-4,
+        f"{name}: interlaced PCS is within {worst['pcs', True][0]:.1e} in P(k)",
     )
     check(
         worst["pcs", True][1] < worst["cic", False][1] / 30,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods, inline
+from shatterkit._engine.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.elementary import exp
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range, points_range
@@ -49,6 +49,7 @@ NET, GROSS, HEAVIEST, LEAST_SHARP, MOST_SHARP = range(5)
 """Columns for a node of references."""
 
 _TERMS = 8  # of the series, whose remainder is bounded by the next moment
+_CROWD = 64  # points; with fewer, summing them costs less than bounding them
 _SHARING = 4  # with fewer bandwidths than this, moments cost more than they save
 
 
@@ -75,6 +76,7 @@ class SumRule(NamedTuple):
     sums: Array  # (bandwidths, 3, slots)
     spare: Array  # (2, room)
     hurry: Array  # once set, every pair of nodes is settled by its bounds
+    prior: Array  # for each bandwidth, a bound like FLOOR for the whole task, known from the start
 
     def judge(self, a: Tree, b: Tree, visit: Visit) -> tuple[int, int, int]:
         near2, far2 = node_range(a, visit.a, b, visit.b)
@@ -90,6 +92,9 @@ class SumRule(NamedTuple):
                 step = -1 if step > 0 and high - low > 1 else -2
             else:
                 low, high = (low + 1, high) if step > 0 else (low, high - 1)
+        if low < high and _is_lopsided(self, a, b, visit):
+            while low < high and _settle_by_points(self, a, b, visit, high - 1):
+                high -= 1
         child = a.first_child(visit.a)
         for number in range(low, high if child >= 0 else low):
             _hand_down(self.owed, visit.a, child, number)
@@ -124,6 +129,20 @@ class SumRule(NamedTuple):
             _raise_floors(self, a, visit.a, number)
 
 
+@kernel
+def find_prior(rule: SumRule, a: Tree, node: int, b: Tree, coarse: Array) -> None:
+    """Bound a task's sums from a few large nodes, so that a wide kernel prunes from the start."""
+    for other in coarse:
+        overlap = a.first_slot(node) < b.end_slot(other) and b.first_slot(other) < a.end_slot(node)
+        if rule.nodes[other, GROSS] == 0 or (rule.skips_self and overlap):
+            continue
+        near2, far2 = node_range(a, node, b, other)
+        near2, far2 = near2 * rule.nodes[other, LEAST_SHARP], far2 * rule.nodes[other, MOST_SHARP]
+        for number, scale in enumerate(rule.scales):
+            least, most = rule.profile.extremes(near2 * scale, far2 * scale, rule.spare[0])
+            rule.prior[number] += max(least, -most, 0.0) * rule.nodes[other, GROSS]
+
+
 @inline
 def _hand_down(owed: Array, node: int, child: int, number: int) -> None:
     for part in range(FLOOR):
@@ -153,9 +172,7 @@ def _settle(
     )
     overlap = rule.skips_self and first < end
     size *= max(gross - rule.nodes[visit.b, HEAVIEST], 0.0) if overlap else gross
-    allowed = (
-        rule.accuracy.relative * (owed[FLOOR] + owed[SIZE] + size) + rule.accuracy.absolute[number]
-    )
+    allowed = _allowed(rule, number, owed[FLOOR] + owed[SIZE] + size)
     # Taking a point's own term back out would cancel badly if it outweighed the rest.
     lopsided = overlap and most != 0 and rule.nodes[visit.b, HEAVIEST] > 0.99 * gross
     if not (half <= allowed and half < np.inf and not lopsided) and not poll(rule.hurry):
@@ -166,6 +183,67 @@ def _settle(
     for slot in range(first, end if overlap else first):
         rule.sums[number, VALUE, slot] -= middle * rule.references[WEIGHT, slot]
         rule.sums[number, ERROR, slot] -= half * abs(rule.references[WEIGHT, slot])
+    return True
+
+
+@inline
+def _allowed(rule: SumRule, number: int, floor: float) -> float:
+    return rule.accuracy.relative * max(floor, rule.prior[number]) + rule.accuracy.absolute[number]
+
+
+@inline
+def _is_lopsided(rule: SumRule, a: Tree, b: Tree, visit: Visit) -> bool:
+    """Whether a wide leaf faces a small, full node, every point of which it would have to meet."""
+    apart = a.end_slot(visit.a) <= b.first_slot(visit.b) or b.end_slot(visit.b) <= a.first_slot(
+        visit.a
+    )
+    if len(rule.profile.turns2) or (rule.skips_self and not apart):
+        return False
+    if a.is_leaf(visit.a):
+        return b.n_points(visit.b) > _CROWD and a.diagonal2(visit.a) > 2 * b.diagonal2(visit.b)
+    return (
+        b.is_leaf(visit.b)
+        and a.n_points(visit.a) > _CROWD
+        and b.diagonal2(visit.b) > 2 * a.diagonal2(visit.a)
+    )
+
+
+@inline
+def _settle_by_points(rule: SumRule, a: Tree, b: Tree, visit: Visit, number: int) -> bool:
+    """The finite difference between each point of the leaf and the other node as a whole."""
+    by_query, owed, ends = a.is_leaf(visit.a), rule.owed[visit.a, number], rule.spare[0]
+    first, size = (
+        (a.first_slot(visit.a), a.n_points(visit.a))
+        if by_query
+        else (b.first_slot(visit.b), b.n_points(visit.b))
+    )
+    length, scale = (size + WIDTH - 1) // WIDTH * WIDTH, rule.scales[number]
+    for i in range(0, length, WIDTH):
+        if by_query:
+            near2, far2 = points_range(a.coords, first + i, b, visit.b)
+        else:
+            near2, far2 = points_range(b.coords, first + i, a, visit.a)
+        store(ends, i, near2 * rule.nodes[visit.b, LEAST_SHARP] * scale)
+        store(ends, length + i, far2 * rule.nodes[visit.b, MOST_SHARP] * scale)
+    rule.profile.apply(ends, 2 * length)
+    allowed = _allowed(rule, number, owed[FLOOR] + owed[SIZE])
+    for i in range(size):
+        if not abs(ends[i] - ends[length + i]) <= min(2 * allowed, 1e300):
+            return False
+    for i in range(size):
+        least, most = min(ends[i], ends[length + i]), max(ends[i], ends[length + i])
+        net = rule.nodes[visit.b, NET] if by_query else rule.references[WEIGHT, first + i]
+        gross = rule.nodes[visit.b, GROSS] if by_query else abs(net)
+        gains = (
+            0.5 * (most + least) * net,
+            0.5 * (most - least) * gross,
+            max(least, -most, 0.0) * gross,
+        )
+        for part in range(FLOOR):
+            if by_query:
+                rule.sums[number, part, first + i] += gains[part]
+            else:
+                owed[part] += gains[part]
     return True
 
 

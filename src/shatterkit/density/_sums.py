@@ -8,7 +8,15 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
 from shatterkit._engine.walk import NEAREST_FIRST, walk
 from shatterkit.density._profile import Profile
-from shatterkit.density._sum_rule import ERROR, SHARPNESS, VALUE, WEIGHT, Accuracy, SumRule
+from shatterkit.density._sum_rule import (
+    ERROR,
+    SHARPNESS,
+    VALUE,
+    WEIGHT,
+    Accuracy,
+    SumRule,
+    find_prior,
+)
 from shatterkit.neighbors._trees import Pairing
 
 _LEAF = 32
@@ -66,8 +74,16 @@ def kernel_sums(
         sums,
     )
 
+    coarse = frontier(b, 128)[0]
+
     def work(node: int) -> None:
-        rule = SumRule(*fixed, aligned((2, WIDTH * (_LEAF + len(profile.turns2)))), runner.halt)
+        rule = SumRule(
+            *fixed,
+            aligned((2, WIDTH * (_LEAF + len(profile.turns2)))),
+            runner.halt,
+            np.zeros(len(scales)),
+        )
+        find_prior(rule, a, node, b, coarse)
         start, stop, _ = a.links[node].tolist()
         tops = [node]
         if single_tree:
