@@ -15,7 +15,7 @@ import shatterkit
 from shatterkit import Catalog, correlation
 from shatterkit._files import load_arrays
 from shatterkit.cli import main
-from shatterkit.errors import FileError, InputError
+from shatterkit.errors import FileError, InputError, ShatterkitWarning
 
 BIN = Path(sys.executable).parent
 
@@ -134,3 +134,9 @@ def test_a_full_disk_loses_no_progress_and_other_data_are_refused(
     for other, changes in ((randoms[::-1], {}), (randoms, {"patches": 5})):
         with pytest.raises(InputError, match="other data or options"):
             function(data, other, **options | changes)
+
+
+def test_a_warning_names_the_user_s_line(rng):
+    with pytest.warns(ShatterkitWarning, match="time limit") as caught:
+        correlation.count_tuples(rng.random((3000, 3)), upper=0.3, order=3, time_limit=0)
+    assert caught[0].filename == __file__

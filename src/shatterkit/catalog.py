@@ -16,7 +16,7 @@ from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
 from shatterkit._units import COMOVING, comoving_distance, in_unit, unit_of
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 
 __all__ = ["Catalog"]
 
@@ -158,7 +158,7 @@ class Catalog:
             message = (
                 f"dropped {self._n_dropped} of {length} rows with NaN, infinite or masked values"
             )
-            warnings.warn(message, ShatterkitWarning, stacklevel=3)
+            warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())
         for name, values in columns.items():
             require_finite(values, name, DROP_HINT)
         if "shear" in columns:

@@ -1,5 +1,7 @@
 """The exceptions and the warning that shatterkit raises on purpose."""
 
+import sys
+
 __all__ = [
     "FileError",
     "InputError",
@@ -37,3 +39,11 @@ class MissingExtraError(ShatterkitError, ImportError):
 
 class ShatterkitWarning(UserWarning):
     """Something that the user should know, although the computation went ahead."""
+
+
+def caller_level() -> int:
+    """The `stacklevel` at which a warning names the user's line, however deep it is raised."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("shatterkit."):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -24,7 +24,7 @@ from numba.core import event
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
 from numba.extending import overload, register_jitable
 
-from shatterkit.errors import ShatterkitWarning
+from shatterkit.errors import ShatterkitWarning, caller_level
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
@@ -173,7 +173,7 @@ def _warn_uncached() -> None:
         "compiled code cannot be saved, so every run will compile it again; "
         "set NUMBA_CACHE_DIR to a writable directory",
         ShatterkitWarning,
-        stacklevel=2,
+        stacklevel=caller_level(),
     )
 
 

@@ -12,7 +12,7 @@ from shatterkit._engine.memory import Array
 from shatterkit._units import in_unit
 from shatterkit.correlation._resampling import Correlation, Sums
 from shatterkit.correlation._two_point import TwoPoint
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.result import ratio, record
 
 
@@ -127,7 +127,7 @@ def aperture_radii(radii: ArrayLike, least: float, reach: float, unit: str | Non
             f"the bins cover apertures from {4 * least:g} to {reach / 6:g} only; "
             "outside that range the integral is cut short and mixes E with B",
             ShatterkitWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
     return clean
 

@@ -28,7 +28,7 @@ from shatterkit.correlation._tuple_results import (
     Tuples,
 )
 from shatterkit.correlation._tuple_search import Forest, Search
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.result import ratio
 
 
@@ -132,7 +132,7 @@ def count_tuples(
         warnings.warn(
             "the time limit was reached: the count is only a lower bound",
             ShatterkitWarning,
-            stacklevel=2,
+            stacklevel=caller_level(),
         )
     tallies = {"tuples": _stacked([each.tally for each in found])}
     tallies |= {f"n_{n}": patching.moments(each) for n, each in enumerate(forest.catalogs)}
@@ -171,7 +171,7 @@ def _warn_unless_converged(estimates: Sequence[Estimate], rtol: float) -> bool:
         warnings.warn(
             f"matches are too rare to estimate within rtol={rtol:g}; the interval is wider, and still holds",
             ShatterkitWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
     return converged
 

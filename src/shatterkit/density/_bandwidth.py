@@ -29,7 +29,7 @@ from shatterkit.density._kernels import (
     self_convolution,
 )
 from shatterkit.density._profile import Profile
-from shatterkit.errors import ShatterkitWarning
+from shatterkit.errors import ShatterkitWarning, caller_level
 from shatterkit.neighbors._search import describe
 from shatterkit.neighbors._trees import Pairing, pair_up
 from shatterkit.result import Result, record
@@ -163,7 +163,7 @@ def select_bandwidth(
             f"the score has no minimum between {widths[0]:.3g} and {widths[-1]:.3g}, as with repeated or "
             "rounded points; use rule_of_thumb, or give other bandwidths",
             ShatterkitWarning,
-            stacklevel=2,
+            stacklevel=caller_level(),
         )
     return BandwidthSearch(
         bandwidth=widths[best] if found else np.nan,

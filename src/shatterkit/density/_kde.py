@@ -23,7 +23,7 @@ from shatterkit.density._kernels import EPANECHNIKOV, Kernel, deviation, kind_of
 from shatterkit.density._profile import Profile
 from shatterkit.density._sums import kernel_sums
 from shatterkit.density._tails import Tails
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.neighbors._search import describe
 from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
 from shatterkit.result import Result, record
@@ -77,7 +77,7 @@ def as_bandwidths(values: Any, catalog: Catalog, kind: int, name: str = "bandwid
         warnings.warn(
             "the kernel is cut off halfway around space, so the density integrates to less than 1",
             ShatterkitWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
     return widths
 
@@ -242,7 +242,7 @@ def kde(
         warnings.warn(
             "the time limit was reached: the bounds hold, but are wider than was asked",
             ShatterkitWarning,
-            stacklevel=2,
+            stacklevel=caller_level(),
         )
     bounds, sky = bounds if many else bounds[:, 0], pairing.queries
     with np.errstate(over="ignore"):

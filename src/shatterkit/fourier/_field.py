@@ -16,7 +16,7 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.vector import read, store
 from shatterkit._units import unit_of
 from shatterkit.catalog import Catalog, as_box
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._assign import Assigner
 from shatterkit.fourier._mesh import Mesh, transform_across, transform_planes
 from shatterkit.fourier._particles import Particles
@@ -184,7 +184,7 @@ def _warn_if_saturated(values: Array, mean_weight: float, mesh: Mesh, runner: Ru
         warnings.warn(
             f"one cell holds {peak:.2g} particles or more, too many to add up in float32; use float64",
             ShatterkitWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
 
 

@@ -12,7 +12,7 @@ from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._jobs import job
 from shatterkit._units import inverse_unit
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._field import DensityField, as_field
 from shatterkit.fourier._shells import (
     ALIASING,
@@ -187,7 +187,7 @@ def _measure(
     edges = shell_edges(edges, a, mesh.nyquist)
     if edges[-1] > mesh.nyquist * (1 + 1e-9):
         message = f"bins above the Nyquist frequency ({mesh.nyquist:.4g}) hold only the corners of the mesh"
-        warnings.warn(message, ShatterkitWarning, stacklevel=3)
+        warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())
     mu_edges = np.array([0.0, 1.0]) if wedges is None else wedges
     bins = edges, np.where(mu_edges == 1, 2.0, mu_edges), mesh.axes[names.index(str(los))], runner
     found = [sum_shells(a, b, *bins)]

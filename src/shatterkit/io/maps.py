@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from shatterkit._files import PathLike, plain, reading
 from shatterkit._healpix import as_map, pixel_angles
 from shatterkit.catalog import Catalog, Convention
-from shatterkit.errors import FileError, InputError, ShatterkitWarning
+from shatterkit.errors import FileError, InputError, ShatterkitWarning, caller_level
 
 Column = str | int | None
 
@@ -98,7 +98,7 @@ def read_map(
         message = (
             f"{path} has COORDSYS = {frame}: its longitude and latitude are taken as RA and Dec"
         )
-        warnings.warn(message, ShatterkitWarning, stacklevel=2)
+        warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())
     catalog = map_catalog(**maps, ordering=ordering, convention=convention or own)
     catalog._source = {"file": plain(Path(path).name)} | {
         role: plain(x) for role, x in wishes.items()

@@ -10,7 +10,7 @@ from scipy import fft
 from shatterkit._checks import as_generator, as_number
 from shatterkit._engine.memory import Array
 from shatterkit.catalog import Catalog, finite_box
-from shatterkit.errors import InputError, ShatterkitWarning
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._mesh import Mesh
 from shatterkit.mocks._points import as_count
 from shatterkit.mocks._spectra import Spectrum, evaluate
@@ -80,7 +80,7 @@ def lognormal(
     logarithmic.flat[0] = 0
     if -logarithmic.clip(max=0).sum() > 0.01 * logarithmic.clip(min=0).sum():
         message = "the spectrum is too strong or too steep for a lognormal field, and is matched only roughly"
-        warnings.warn(message, ShatterkitWarning, stacklevel=2)
+        warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())
     modes.variance = logarithmic.clip(min=0)
     density = np.exp(modes.in_space(modes.draw(random))).ravel()
     cells = np.repeat(
