@@ -202,18 +202,6 @@ def read(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring an element into the cache."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
-        return context.get_dummy_value()
-
-    return types.none(array, index), emit
-
-
-@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector or one element at `index`."""
     if not array.mutable or getattr(value, "element", array.dtype) != array.dtype:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from shatterkit._engine.compiler import inline, kernel, subroutine
+from shatterkit._engine.compiler import inline, kernel
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.tree import Tree, pair_distance2
-from shatterkit._engine.vector import lowest_bit, prefetch
+from shatterkit._engine.vector import lowest_bit
 from shatterkit.correlation._matchers import Matcher
 from shatterkit.correlation._tuple_search import Search
 from shatterkit.errors import TooLargeError
@@ -93,7 +93,7 @@ class Strata:
             end = min(first + _CHUNK, int(ends[-1]))
             low, high = np.searchsorted(ends, [first, end - 1], "right") + [0, 1]
             own = np.diff(np.r_[first, ends[low:high].clip(max=end)])
-            found, picks = np.zeros(len(own), np.int64), np.zeros((32, search.order + 1), np.int64)
+            found, picks = np.zeros(len(own), np.int64), np.zeros(search.order, np.int64)
             key = int(np.random.SeedSequence([stream, first]).generate_state(1, np.uint64)[0] >> 1)
             _sample(
                 search.tree,
@@ -151,33 +151,18 @@ def _sample(
     picks: Array,
     hits: Array,
 ) -> None:
-    order, waiting = strata.shape[1], 0
     for stratum in range(len(strata)):
         nodes = strata[stratum]
         for _ in range(draws[stratum]):
-            for role in range(order):
+            for role in range(len(nodes)):
                 state -= 0x61C8864680B583EB
                 slot, at = _draw(tree, nodes[role], cumulative, _uniform(state)), role
-                for axis in range(len(tree.axes)):
-                    prefetch(tree.coords, (axis, slot))
                 # Draws from one node are sorted; otherwise most would be out of order, and wasted.
-                while at and nodes[at - 1] == nodes[role] and picks[waiting, at - 1] > slot:
-                    picks[waiting, at] = picks[waiting, at - 1]
+                while at and nodes[at - 1] == nodes[role] and picks[at - 1] > slot:
+                    picks[at] = picks[at - 1]
                     at -= 1
-                picks[waiting, at] = slot
-            picks[waiting, order] = stratum
-            waiting += 1
-            if waiting == len(picks):
-                _test_drawn(tree, matcher, follows, picks, hits)
-                waiting = 0
-    _test_drawn(tree, matcher, follows, picks[:waiting], hits)
-
-
-@subroutine
-def _test_drawn(tree: Tree, matcher: Matcher, follows: Array, picks: Array, hits: Array) -> None:
-    """Each row is a tuple and its stratum. They wait here while their points come from memory."""
-    for row in range(len(picks)):
-        hits[picks[row, -1]] += matching_variant(tree, matcher, follows, picks[row, :-1]) >= 0
+                picks[at] = slot
+            hits[stratum] += matching_variant(tree, matcher, follows, picks) >= 0
 
 
 @inline
