@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from shatterkit._checks import seed_record
 from shatterkit._engine.checkpoints import Checkpoint
 from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import CURRENT_JOB, Job
@@ -64,10 +65,8 @@ def _prepare(name: str, arguments: dict[str, Any], parts: tuple[str, ...], ranks
     """Check the arguments, mark the parts, and return a key of everything that shapes the result."""
     if arguments.get("time_limit") is not None:
         raise InputError("a time_limit cannot be combined with comm or checkpoint")
-    if "seed" in arguments and arguments.get("rtol"):
-        raise InputError(
-            "sampled counts cannot be combined with comm or checkpoint: leave rtol at 0"
-        )
+    if "seed" in arguments and arguments.get("rtol") and seed_record(arguments["seed"]) is None:
+        raise InputError("to share or resume sampling, give a whole number as the seed (--seed)")
     named = [each for each in parts if arguments[each] is not None]
     catalogs = as_catalogs(*(arguments[each] for each in named)) if named else []
     common = fingerprint(

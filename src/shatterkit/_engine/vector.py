@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from shatterkit._engine.compiler import cpu_features
+from shatterkit._engine.compiler import cpu_features, inline
 from shatterkit._engine.memory import WIDTH
 
 Vec: TypeAlias = Any
@@ -213,6 +213,29 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(item, address, align=_alignment(array))
 
     return types.none(array, index, value), emit
+
+
+@intrinsic
+def gather(_: Any, row: Any, indices: Any) -> Any:
+    """The elements of a 1-D array at a vector of indices."""
+    kind = VectorType(row.dtype, indices.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Plain loads: the gather instruction is no quicker on most CPUs, and slower on some.
+        data = context.make_array(row)(context, builder, args[0]).data
+        result = ir.Constant(context.get_value_type(kind), None)
+        for number in map(_I32, range(kind.lanes)):
+            item = builder.load(builder.gep(data, [builder.extract_element(args[1], number)]))
+            result = builder.insert_element(result, item, number)
+        return result
+
+    return kind(row, indices), emit
+
+
+@inline
+def add_to(array: Any, index: Any, value: Vec) -> None:
+    """Add a vector to the elements from `index` on."""
+    store(array, index, load(array, index) + value)
 
 
 @intrinsic

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shatterkit._checks import as_integer
-from shatterkit._engine.compiler import compiled_methods
+from shatterkit._engine.compiler import compiled_methods, inline
 from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.tree import squared_thresholds
-from shatterkit._engine.vector import Vec, read, splat, where
+from shatterkit._engine.tree import Tree, pair_distance2, squared_thresholds
+from shatterkit._engine.vector import Vec, lowest_bit, read, splat, where
 from shatterkit.catalog import Catalog, as_lengths, as_separations, require_within_half_box
 from shatterkit.errors import InputError
 
@@ -61,6 +61,22 @@ class Matcher(NamedTuple):
                 self.variants[first, second, number, word] if near2 >= low and far2 < high else 0
             )
         return some, every
+
+
+@inline
+def matching_variant(tree: Tree, matcher: Matcher, follows: Array, slots: Array) -> int:
+    """The first variant that a tuple of slots matches, or -1."""
+    for word in range(matcher.n_words()):
+        alive = -1
+        for second in range(1, len(slots)):
+            if follows[second] and slots[second] <= slots[second - 1]:
+                return -1
+            for first in range(second if alive else 0):
+                r2 = pair_distance2(tree, tree.coords, slots[first], slots[second])
+                alive &= matcher.allowing_range(first, second, word, r2, r2)[0]
+        if alive:
+            return 64 * word + lowest_bit(alive)
+    return -1
 
 
 def as_thresholds(

@@ -10,11 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from shatterkit._engine.compiler import inline, kernel
 from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.tree import Tree, pair_distance2
-from shatterkit._engine.vector import lowest_bit
-from shatterkit.correlation._matchers import Matcher
+from shatterkit.correlation._draws import count_hits
 from shatterkit.correlation._tuple_search import Search
 from shatterkit.errors import TooLargeError
 
@@ -70,6 +67,9 @@ class Strata:
             chosen = priority >= np.median(priority[priority > 0])
             self._replace(chosen, levels=2)
             opened += int(chosen.sum())
+        # Strata that follow each other then draw from points that are already in the cache.
+        first_slots = self.search.tree.links[self.nodes[:, 0], 0]
+        self.nodes = self.nodes[np.argsort(first_slots, kind="stable")]
         return opened > 0
 
     def _replace(self, chosen: Array, levels: int) -> None:
@@ -93,20 +93,8 @@ class Strata:
             end = min(first + _CHUNK, int(ends[-1]))
             low, high = np.searchsorted(ends, [first, end - 1], "right") + [0, 1]
             own = np.diff(np.r_[first, ends[low:high].clip(max=end)])
-            found, picks = np.zeros(len(own), np.int64), np.zeros(search.order, np.int64)
             key = int(np.random.SeedSequence([stream, first]).generate_state(1, np.uint64)[0] >> 1)
-            _sample(
-                search.tree,
-                search.matcher,
-                search.follows,
-                self.cumulative,
-                self.nodes[low:high],
-                own,
-                key,
-                picks,
-                found,
-            )
-            return low, found
+            return low, count_hits(search, self.cumulative, self.nodes[low:high], own, key)
 
         def merge(_: int, part: tuple[int, Array]) -> None:
             hits[part[0] : part[0] + len(part[1])] += part[1]
@@ -115,70 +103,6 @@ class Strata:
             work, range(0, int(draws.sum()), _CHUNK), merge, [hits], "sampling"
         )
         return draws, hits
-
-
-@inline
-def _uniform(state: int) -> float:
-    """A number in [0, 1) from a counter, by the SplitMix64 mixing function."""
-    bits = np.uint64(state)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
-
-
-@inline
-def _draw(tree: Tree, node: int, cumulative: Array, chance: float) -> int:
-    """A slot of the node: any alike, or in proportion to its weight."""
-    low, high = tree.first_slot(node), tree.end_slot(node)
-    if len(cumulative) == 0:
-        return low + int(chance * (high - low))
-    level = cumulative[low] + chance * (cumulative[high] - cumulative[low])
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if cumulative[middle] <= level else (low, middle)
-    return low
-
-
-@kernel
-def _sample(
-    tree: Tree,
-    matcher: Matcher,
-    follows: Array,
-    cumulative: Array,
-    strata: Array,
-    draws: Array,
-    state: int,
-    picks: Array,
-    hits: Array,
-) -> None:
-    for stratum in range(len(strata)):
-        nodes = strata[stratum]
-        for _ in range(draws[stratum]):
-            for role in range(len(nodes)):
-                state -= 0x61C8864680B583EB
-                slot, at = _draw(tree, nodes[role], cumulative, _uniform(state)), role
-                # Draws from one node are sorted; otherwise most would be out of order, and wasted.
-                while at and nodes[at - 1] == nodes[role] and picks[at - 1] > slot:
-                    picks[at] = picks[at - 1]
-                    at -= 1
-                picks[at] = slot
-            hits[stratum] += matching_variant(tree, matcher, follows, picks) >= 0
-
-
-@inline
-def matching_variant(tree: Tree, matcher: Matcher, follows: Array, slots: Array) -> int:
-    """The first variant that a tuple of slots matches, or -1."""
-    for word in range(matcher.n_words()):
-        alive = -1
-        for second in range(1, len(slots)):
-            if follows[second] and slots[second] <= slots[second - 1]:
-                return -1
-            for first in range(second if alive else 0):
-                r2 = pair_distance2(tree, tree.coords, slots[first], slots[second])
-                alive &= matcher.allowing_range(first, second, word, r2, r2)[0]
-        if alive:
-            return 64 * word + lowest_bit(alive)
-    return -1
 
 
 def estimate(
@@ -242,7 +166,7 @@ def _count_if_cheap(search: Search, weighted: bool, samples: float) -> Estimate 
             counted = search.count(budget=int(8 * samples))
         except TooLargeError:
             counted = None
-    if counted is None or len(counted.undecided):
+    if counted is None or not counted.complete:
         return None
     value = float(counted.tally.total[1] if weighted else counted.count)
     return Estimate(value, value, value, 0)

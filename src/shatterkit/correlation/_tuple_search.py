@@ -137,6 +137,7 @@ class Counted:
 
     count: int
     tally: Tally
+    complete: bool
     undecided: Array
     by_task: Array
 
@@ -177,6 +178,8 @@ class Search(Walk):
         tally, by_task = patching.tally((2,)), np.zeros(len(tasks), np.int64)
         share, undecided = budget if budget == UNLIMITED else budget // max(len(tasks), 1), []
 
+        unfinished = np.zeros(1, np.int64)  # a sum, so that every rank learns of it
+
         def work(number: int) -> tuple[Counter, Array]:
             seeds = tasks[number][0]
             sink, left = self.run(
@@ -193,11 +196,13 @@ class Search(Walk):
                 tally.add(roots.tolist(), sums)
             require_countable(tally.total[0])
             undecided.append(part[1])
+            unfinished[0] += len(part[1])
 
-        self.runner.accumulate(work, range(len(tasks)), merge, [by_task, *tally.arrays], "tuples")
+        totals = [by_task, unfinished, *tally.arrays]
+        self.runner.accumulate(work, range(len(tasks)), merge, totals, "tuples")
         require_countable(tally.total[0])
         left = np.concatenate([np.zeros((0, self.order), np.int64), *undecided])
-        return Counted(int(by_task.sum()), tally, left, by_task)
+        return Counted(int(by_task.sum()), tally, not unfinished[0], left, by_task)
 
 
 def require_countable(count: float) -> None:

@@ -17,10 +17,10 @@ from shatterkit._jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space, projected
 from shatterkit.correlation._clustering import data_and_randoms
 from shatterkit.correlation._estimators import coefficients, shot_noise
-from shatterkit.correlation._matchers import Matcher, as_thresholds
+from shatterkit.correlation._matchers import Matcher, as_thresholds, matching_variant
 from shatterkit.correlation._patches import Patches, Patching, Tally
 from shatterkit.correlation._resampling import pack
-from shatterkit.correlation._sampling import Estimate, Strata, estimate, is_within, matching_variant
+from shatterkit.correlation._sampling import Estimate, Strata, estimate, is_within
 from shatterkit.correlation._tuple_results import (
     TupleClustering,
     TupleCounts,
@@ -176,6 +176,7 @@ def _warn_unless_converged(estimates: Sequence[Estimate], rtol: float) -> bool:
     return converged
 
 
+@job()
 def estimate_tuples(
     *catalogs: Points,
     lower: ArrayLike = 0.0,
@@ -187,13 +188,15 @@ def estimate_tuples(
     seed: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> TupleEstimate:
     """Estimate what `count_tuples` counts, in a time that hardly grows with the number of points.
 
     With probability `confidence` or more, the true count lies between `low` and `high`, and the
     estimate is then within `rtol` of it. Where counting proves cheaper, the result is exact. If
     matches are too rare for either, the run still ends, with a warning and a wider interval.
-    Other options are those of `count_tuples`.
+    With `comm` or `checkpoint`, `seed` must be given. Other options are those of `count_tuples`.
     """
     runner, random = Runner(threads, progress), as_generator(seed)
     roles, low, high = _roles(catalogs, lower, upper, order, los)
