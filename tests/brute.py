@@ -11,7 +11,7 @@ from shatterkit import Catalog
 def python(code, *arguments, **options):
     """Run code in a new interpreter."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(command, capture_output=True, text=True, **{"timeout": 300} | options)
 
 
 def clumps(rng, n, dimension, size=1.0):

@@ -53,6 +53,8 @@ compare(correlation.tangential_shear, sky[:300], sky, edges=3 * edges, split=Tru
 compare(correlation.shear_three_point, sky, edges=edges[1:], patches=3)
 compare(correlation.shear_multipoles, sky, edges=edges)
 compare(correlation.count_tuples, box, upper=0.06, order=3)
+compare(correlation.estimate_tuples, box, lower=0.2, upper=0.3, order=3, seed=1)
+compare(correlation.clustering_tuples, box, randoms, upper=0.2, order=3, rtol=0.1, seed=1)
 compare(density.kde, x)
 compare(lensing.solve, sky)
 compare(lensing.trace, [lensing.Shell(sky, distance=500, smoothing=1)], nside=8, source_redshifts=1)

@@ -245,3 +245,11 @@ def test_commands(tmp_path, monkeypatch, rng):
     ]:
         assert main(f"{command} -o out.fits --quiet".split()) == 0
         assert_array_equal(getattr(shatterkit.load("out.fits"), name), getattr(expected, name))
+
+
+def test_the_rule_of_thumb_does_not_depend_on_where_a_box_starts(rng):
+    x = rng.normal(size=(500, 3))
+    for shift in (0, 50):
+        assert density.rule_of_thumb(Catalog(x + shift, box=100)) == pytest.approx(
+            density.rule_of_thumb(x)
+        )

@@ -60,7 +60,9 @@ def interface():
     for command in (each for each in app if not each.startswith("-")):
         flags = {
             name
-            for each in app[command].assemble_argument_collection()
+            for each in app[command].assemble_argument_collection(
+                default_parameter=app.default_parameter
+            )
             for name in each.names
             if name[0] == "-"
         }

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from brute import python
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shatterkit
@@ -140,3 +141,33 @@ def test_a_warning_names_the_user_s_line(rng):
     with pytest.warns(ShatterkitWarning, match="time limit") as caught:
         correlation.count_tuples(rng.random((3000, 3)), upper=0.3, order=3, time_limit=0)
     assert caught[0].filename == __file__
+
+
+def test_sampling_resumes_if_it_has_a_seed(rng, tmp_path, monkeypatch):
+    x, options = rng.random((3000, 3)), {"lower": 0.2, "upper": 0.3, "order": 3}
+    expected = correlation.estimate_tuples(x, seed=1, **options)
+    options["checkpoint"] = tmp_path / "state"
+    with pytest.raises(InputError, match="seed"):
+        correlation.estimate_tuples(x, **options)
+    correlation.estimate_tuples(x, seed=1, **options)
+    monkeypatch.setattr(correlation._sampling, "count_hits", None)  # nothing is drawn again
+    assert correlation.estimate_tuples(x, seed=1, **options).count == expected.count
+
+
+def test_after_warmup_the_common_calls_compile_nothing():
+    assert main(["warmup"]) == 0
+    done = python("""
+import numpy as np
+from numba.core import event
+from shatterkit import Catalog, correlation, density, fourier, lensing
+x = np.random.default_rng(1).random((900, 3))
+with event.install_recorder("numba:compile") as compiled:
+    correlation.clustering(Catalog(x, box=1), edges=[0.1, 0.2])
+    correlation.shear_shear(Catalog.from_sky(*x.T[:2], shear=1j), edges=[0.1, 0.2])
+    correlation.count_tuples(x, upper=0.1, order=4)
+    fourier.power_spectrum(fourier.density_field(x, box=1, nmesh=8))
+    density.kde(x, bandwidth=0.1)
+    lensing.solve(x, nside=2)
+print(len(compiled.buffer))
+""")
+    assert done.stdout.strip() == "0", done.stderr

@@ -59,3 +59,13 @@ def test_zeldovich_particles_have_the_exact_nonlinear_spectrum():
     found = mean_power(catalogs, subtract_shot_noise=False)
     assert_allclose(found, shell_means(lambda x: np.interp(x, k, exact)), rtol=0.015)
     assert np.abs(found / shell_means(strong) - 1).max() > 0.1
+
+
+def test_a_zeldovich_spectrum_does_not_depend_on_the_other_wavenumbers_asked_for():
+    alone, among = (
+        mocks.zeldovich_power(
+            lambda k: 4e6 * k / (1 + (k / 0.02) ** 2.6), k, k_min=0.0628, k_max=0.15
+        )[0]
+        for k in ([0.5], [0.5, 3])
+    )
+    assert alone == pytest.approx(among, rel=1e-4)

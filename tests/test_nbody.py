@@ -153,3 +153,13 @@ def test_the_manual_s_table_of_problems_against_brute_force():
     assert rows.keys() == expected.keys()
     for name, code in rows.items():
         assert_allclose(eval(code, scope), expected[name], rtol=2e-3, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda r: 1.0 if 0 < r < 0.1 else 0.0, lambda r: np.exp(-r / 0.01) / r if r > 1e-12 else 0.0],
+)
+def test_a_kernel_may_have_a_value_of_its_own_at_zero(rng, function):
+    points = Catalog(brute.clumps(rng, 400, 3))
+    expected = np.vectorize(function)(brute.separations(points, points)).sum(axis=1)
+    np.testing.assert_allclose(nbody.solve(function, points, rtol=1e-6).value, expected, rtol=1e-6)

@@ -104,3 +104,9 @@ def test_extreme_and_meaningless_input():
         neighbors.within(Catalog(np.ones((5, 3)), box=2), radius=1.5)
     with pytest.raises(TooLargeError, match="TB"):
         neighbors.within(np.ones((10**6, 3)), radius=1)
+
+
+def test_a_radius_on_the_sky_includes_the_neighbour_that_it_was_taken_from(rng):
+    sky = Catalog(rng.normal(size=(2000, 3))).on_sky()
+    radii = neighbors.nearest(sky, k=3).distances[:, 2]
+    assert (neighbors.count_within(sky, radius=radii).counts == 3).all()

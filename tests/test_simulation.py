@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import shatterkit
 from shatterkit import Catalog, gravity, sph
+from shatterkit._derived import joined
 from shatterkit.cli import main
 from shatterkit.errors import InputError, SimulationError
 from shatterkit.simulation import Physics, Simulation, _forces, problem
@@ -43,7 +44,7 @@ def test_gas_forces_equal_brute_force(rng):
     heat = np.einsum(
         "ij,ija,ija->i", gas.weights * (stress[:, None] + friction / 2), motion, gradient
     )
-    everything = shatterkit.catalog.joined([gas, system.collisionless])
+    everything = joined([gas, system.collisionless])
     expected = gravity.field(everything, softening=0.3, rtol=0).acceleration + np.pad(
         push, [(0, 400), (0, 0)]
     )
@@ -149,3 +150,13 @@ def test_refusals(rng):
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("energy", [1e-4, 0])
+def test_cold_clouds_that_are_not_yet_in_touch_collide(energy):
+    x = np.r_[np.linspace(-2, -1, 100), np.linspace(1, 2, 100)][:, None]
+    clouds = Catalog(x, weights=0.01, velocities=-np.sign(x))
+    run = Simulation(clouds, energy, physics=Physics(neighbors=6))
+    run.advance(3)
+    assert run.history.total[-1] == pytest.approx(1 + 2 * energy, rel=0.02)
+    assert run.history.thermal.max() > 0.8

@@ -115,6 +115,11 @@ def as_part(part: Any) -> tuple[int, int]:
     return as_integer(part[0], "the part", 0, count - 1), count
 
 
+def rows_of(part: tuple[int, int], length: int) -> slice:
+    """Run number part[0] of part[1] equal runs of rows."""
+    return slice(length * part[0] // part[1], length * (part[0] + 1) // part[1])
+
+
 def as_choice(value: Choice, name: str, choices: Collection[Any]) -> Choice:
     """`value`, if it is one of `choices`."""
     if not isinstance(value, str | int | None) or value not in choices:

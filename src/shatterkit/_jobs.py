@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from shatterkit._checks import seed_record
+from shatterkit._checks import rows_of, seed_record
 from shatterkit._engine.checkpoints import Checkpoint
 from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import CURRENT_JOB, Job
@@ -93,7 +93,7 @@ def _prepare(name: str, arguments: dict[str, Any], parts: tuple[str, ...], ranks
 
 
 def _as_part(catalog: Catalog, ranks: Ranks, is_whole: bool) -> Catalog:
-    rows = slice(*(len(catalog) * n // ranks.size for n in (ranks.rank, ranks.rank + 1)))
+    rows = rows_of((ranks.rank, ranks.size), len(catalog))
     part = catalog._with({name: x[rows] if is_whole else x for name, x in catalog._columns.items()})
     part._ranks = ranks
     return part

@@ -2,19 +2,16 @@
 
 import copy
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit import _sphere
-from shatterkit._checks import as_choice, as_column, as_numbers, invalid_rows, require_finite
-from shatterkit._engine.build import TreeKind, build_tree
+from shatterkit._checks import as_choice, as_column, invalid_rows, require_finite
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.ranks import Ranks
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree
 from shatterkit._units import COMOVING, comoving_distance, in_unit, unit_of
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 
@@ -24,7 +21,6 @@ Convention = Literal["treecorr", "east", "healpix", "iau"]
 
 _SHEAR_SIGNS = {"treecorr": (1, 1), "east": (1, -1), "healpix": (-1, 1), "iau": (-1, -1)}
 DROP_HINT = "; drop_invalid=True (--drop-invalid) leaves such rows out"
-_TREES_KEPT = 3
 
 
 class Catalog:
@@ -59,7 +55,7 @@ class Catalog:
         convention: Convention = "treecorr",
         drop_invalid: bool = False,
     ) -> None:
-        self._unit = unit_of(positions)
+        self._unit = unit_of(positions) or unit_of(box)
         points = in_unit(positions, self._unit, "positions")
         if points.ndim == 1:
             points = points[:, None]
@@ -80,8 +76,11 @@ class Catalog:
         points = self._columns["positions"]
         if self._box is not None:
             wrap(points, self._box)
-        if points.size and max(points.max(), -points.min()) > 1e150:
-            raise InputError("positions must be below 1e150, so that squared distances are finite")
+        size = max(points.max(initial=0), -points.min(initial=0))
+        if size > 1e150 or 0 < size < 1e-140:
+            raise InputError(
+                f"positions reach {size:.3g}, but squared distances need 1e-140 to 1e150; change the unit"
+            )
 
     @classmethod
     def from_sky(
@@ -171,7 +170,7 @@ class Catalog:
             columns["patch"] = columns["patch"].astype(np.int64)
         self._columns = columns
         self._source: dict[str, str] | None = None
-        self._trees: dict[Hashable, Tree] = {}
+        self._trees: dict[Hashable, Any] = {}
 
     def _column(self, name: str) -> Array | None:
         return frozen(self._columns[name]) if name in self._columns else None
@@ -301,14 +300,6 @@ def as_box(box: ArrayLike, dimension: int, unit: str | None) -> Array:
     return frozen(np.broadcast_to(period, dimension).copy())
 
 
-def finite_box(box: ArrayLike, dimension: int = 3) -> Array:
-    """One side per axis; a single number is a cube."""
-    sides = as_box(box, dimension if np.ndim(box) == 0 else np.size(box), None)
-    if not np.isfinite(sides).all():
-        raise InputError(f"the box must be finite along every axis, not {sides}")
-    return sides
-
-
 def wrap(points: Array, box: Array) -> None:
     """Bring (N, D) points into [0, box), in place."""
     if points.size == 0 or (points.min() >= 0 and points.max() < box.min()):
@@ -327,157 +318,24 @@ def as_catalog(points: Points) -> Catalog:
 def as_catalogs(*given: Points) -> list[Catalog]:
     """Catalogues in one space. An object given twice gives one catalogue twice.
 
-    A plain array takes on the box of the catalogues beside it.
+    A plain array takes on the box of the catalogues beside it, and plain numbers their unit.
     """
     box = next((each.box for each in given if isinstance(each, Catalog)), None)
     made: dict[int, Catalog] = {}
     for each in given:
         if id(each) not in made:
             made[id(each)] = each if isinstance(each, Catalog) else Catalog(each, box=box)
+    unit = next((each.unit for each in made.values() if each.unit), None)
+    for key, each in made.items():
+        if unit and not each.unit:
+            made[key] = copy.copy(each)
+            made[key]._unit = unit
     first, *others = made.values()
     for other in others:
         if (first.geometry, first.dimension) != (other.geometry, other.dimension):
             raise InputError(f"the catalogues are in different spaces: {first} and {other}")
         if first.box is not None and other.box is not None and (first.box != other.box).any():
             raise InputError(f"the catalogues have different boxes: {first.box} and {other.box}")
-        if first.unit and other.unit and first.unit != other.unit:
+        if first.unit != other.unit:
             raise InputError(f"the catalogues have different units: {first.unit} and {other.unit}")
     return [made[id(each)] for each in given]
-
-
-def joined(catalogs: Sequence[Catalog], weights: Array | None = None) -> Catalog:
-    """The positions of several catalogues in one, with their own weights or new ones."""
-    columns = {"positions": np.concatenate([each.positions for each in catalogs])}
-    if weights is not None or any(each.weighted for each in catalogs):
-        own = np.concatenate([each.weights for each in catalogs])
-        columns["weights"] = own if weights is None else weights
-    return catalogs[0]._with(columns)
-
-
-def moved(catalog: Catalog, positions: Array) -> Catalog:
-    """The same points at new, finite positions, which it takes over."""
-    if catalog.box is not None:
-        wrap(positions, catalog.box)
-    kept = {name: x for name, x in catalog._columns.items() if name not in ("ra", "dec")}
-    return catalog._with(kept | {"positions": positions})
-
-
-def projected(catalog: Catalog, sight: Array) -> Catalog:
-    """3-D points as seen from far along a direction: their two coordinates across it."""
-    if sight.shape != (3,) or not np.isfinite(sight).all() or not sight.any():
-        raise InputError('los must be "x", "y", "z" or a vector of three numbers, not all zero')
-    kept = {
-        name: x for name, x in catalog._columns.items() if name in ("weights", "scalar", "patch")
-    }
-    if np.count_nonzero(sight) == 1:
-        flat = catalog._with(
-            kept | {"positions": np.ascontiguousarray(catalog.positions[:, sight == 0])}
-        )
-        flat._box = None if catalog.box is None else catalog.box[sight == 0]
-        return flat
-    if catalog.box is not None:
-        raise InputError("a periodic box can be projected only along one of its axes")
-    return catalog._with(
-        kept | {"positions": catalog.positions @ np.linalg.svd(sight[None])[2][1:].T}
-    )
-
-
-def as_separations(values: Any, catalog: Catalog, name: str) -> Array:
-    """Separations as plain numbers in the catalogue's unit."""
-    return in_unit(values, catalog.unit, name)
-
-
-def lengths_per_point(values: Any, catalog: Catalog, name: str) -> Array:
-    """One length that is not negative for each point, from one or from as many."""
-    lengths = require_finite(np.atleast_1d(as_separations(values, catalog, name)), name)
-    if np.ndim(values) and lengths.shape != (len(catalog),):
-        raise InputError(
-            f"{name} must be one number or {len(catalog)}, not of shape {lengths.shape}"
-        )
-    if (lengths < 0).any():
-        raise InputError(f"{name} must not be negative")
-    return np.broadcast_to(lengths, len(catalog))
-
-
-def as_lengths(separations: Array, catalog: Catalog) -> Array:
-    """Separations as distances between `positions`: chords on the sky."""
-    return _sphere.chord(separations) if catalog.geometry == "sky" else as_numbers(separations, "")
-
-
-def from_lengths(lengths: Array, catalog: Catalog) -> Array:
-    """Distances between `positions` as separations: degrees on the sky."""
-    return _sphere.arc(lengths) if catalog.geometry == "sky" else lengths
-
-
-def directions_of(catalog: Catalog) -> Catalog:
-    """Like `on_sky`, but this works out no angles, and leaves unit vectors as they are."""
-    if catalog.geometry == "sky":
-        return catalog
-    if catalog.dimension != 3 or catalog.box is not None or catalog.ra is not None:
-        return catalog.on_sky()
-    lengths = np.sqrt(np.einsum("ij,ij->i", catalog.positions, catalog.positions))
-    if not lengths.all():
-        raise InputError("a point at the origin has no direction on the sky")
-    lengths[np.abs(lengths - 1) < 5e-16] = 1
-    vectors = catalog.positions if (lengths == 1).all() else catalog.positions / lengths[:, None]
-    sky = catalog._with(catalog._columns | {"positions": vectors})
-    sky._on_sphere, sky._unit = True, "deg"
-    return sky
-
-
-def require_within_half_box(reach: ArrayLike, catalog: Catalog, name: str) -> None:
-    """Refuse a separation (one, or one per axis) at which a point could meet two images."""
-    if catalog.box is not None and (np.asarray(reach) > catalog.box / 2).any():
-        axis = int((np.asarray(reach) / catalog.box).argmax())
-        raise InputError(
-            f"{name} reaches {np.broadcast_to(reach, catalog.box.shape)[axis]:g}, "
-            f"beyond half the periodic box ({catalog.box[axis] / 2:g})"
-        )
-
-
-def summed(catalog: Catalog, value: Any) -> Any:
-    """A sum over a catalogue's rows, completed with the rows that other ranks hold."""
-    return sum(catalog._ranks.gather(value))
-
-
-def describe_space(*catalogs: Catalog) -> dict[str, Any]:
-    """The parameters that every result records about its catalogues."""
-    first = catalogs[0]
-    return {
-        "geometry": first.geometry,
-        "dimension": first.dimension,
-        "box": None if first.box is None else first.box.tolist(),
-        "unit": first.unit,
-        "points": [summed(catalog, len(catalog)) for catalog in catalogs],
-        "sources": [catalog.source for catalog in catalogs],
-    }
-
-
-def tree_of(
-    catalog: Catalog,
-    runner: Runner,
-    *,
-    kind: TreeKind = "kd",
-    leaf_size: int = 32,
-    fine: bool = False,
-    groups: Array | None = None,
-    n_groups: int = 1,
-    groups_key: Hashable = None,
-) -> Tree:
-    """The catalogue's tree, built on first use. `groups_key` must identify the groups."""
-    key = kind, leaf_size, fine, groups_key
-    tree = catalog._trees.get(key)
-    if tree is None:
-        tree = build_tree(
-            catalog.positions,
-            runner,
-            kind=kind,
-            leaf_size=leaf_size,
-            box=catalog.box,
-            groups=groups,
-            n_groups=n_groups,
-            fine=fine,
-        )
-        # Replaced whole, so that calls from several threads need no lock.
-        catalog._trees = dict([*catalog._trees.items(), (key, tree)][-_TREES_KEPT:])
-    return tree

@@ -163,3 +163,28 @@ def test_missing_fields_and_bad_angles_are_refused(rng):
         correlation.shear_shear(Catalog.from_sky([1], [1], distance=[1], shear=[1]), edges=[0, 1])
     with pytest.raises(InputError, match="theta"):
         correlation.shear_shear(brute.random_catalog(rng, 9, "flat"), edges=[0, 1], theta=-1)
+
+
+@pytest.mark.parametrize("mean", [0, 1])
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda a, _: correlation.scalar_scalar(a, edges=[0.1, 0.2]),
+        lambda a, b: correlation.scalar_scalar(a, b, edges=[0.1, 0.2]),
+        lambda a, b: correlation.count_scalar(b, a, edges=[0.1, 0.2]),
+        lambda a, _: correlation.scalar_three_point(a, edges=[0.1, 0.2]),
+    ],
+)
+def test_a_scalar_s_shot_noise_is_its_scatter(rng, measure, mean):
+    places = rng.random((2, 300, 2))
+    results = [
+        measure(
+            *(
+                Catalog(x, box=1, weights=1 + x[:, 0] * 99 % 1, scalar=rng.normal(mean, 0.3, 300))
+                for x in places
+            )
+        )
+        for _ in range(100)
+    ]
+    errors = [getattr(each, f"{each.statistics[0]}_error") for each in results]
+    assert np.std([each.vector for each in results]) == pytest.approx(np.mean(errors), rel=0.25)

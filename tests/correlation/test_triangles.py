@@ -14,6 +14,8 @@ from shatterkit.errors import InputError, TooLargeError
 SHAPES = {"u_edges": np.array([0, 0.3, 0.7, 1]), "v_edges": np.array([-1, -0.45, 0, 0.45, 1])}
 SPACES = [("flat", 1), ("flat", 2), ("periodic", 2), ("periodic", 3), ("flat", 4), ("sky", 2)]
 
+pytestmark = pytest.mark.filterwarnings("ignore:the longest side")
+
 
 def labelled_triangles(catalog, by_sides):
     """Every triangle's corners in the documented order, and its coordinates on the grid."""

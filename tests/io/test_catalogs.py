@@ -152,3 +152,38 @@ def test_a_truncated_file_is_named(tmp_path, rng, name, fraction):
     path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
     with pytest.raises(FileError, match=name):
         read_catalog(path)
+
+
+@pytest.mark.parametrize(
+    "name", [*TEXTS, "utf-16", "gzip", "cr", "a.fits", "a.ecsv", "a.hdf5", "a.parquet"]
+)
+@pytest.mark.parametrize("parts", [2, 7])
+def test_parts_hold_every_row_once(tmp_path, name, parts):
+    special = {
+        "utf-16": CSV.encode("utf-16"),
+        "gzip": gzip.compress(CSV.encode()),
+        "cr": CSV.replace("\n", "\r").encode(),
+    }
+    path = tmp_path / name
+    if "." in name:
+        Table(COLUMNS).write(path, **({"path": "t"} if "hdf5" in name else {}))
+    else:
+        path.write_bytes(special.get(name) or TEXTS[name].encode())
+    pieces = [read_catalog(path, part=(n, parts)).weights for n in range(parts)]
+    assert np.concatenate(pieces).tolist() == COLUMNS["weight"]
+    assert max(map(len, pieces)) < 3
+
+
+def test_a_part_parses_only_its_own_lines_and_numbers_them_as_the_file_does(tmp_path):
+    (tmp_path / "cat.csv").write_text("ra,dec\n" + "1,2\n" * 98 + "1,?\n1,2\n")
+    assert len(read_catalog(tmp_path / "cat.csv", part=(0, 2))) == 50
+    with pytest.raises(FileError, match="line 100:"):
+        read_catalog(tmp_path / "cat.csv", part=(1, 2))
+
+
+def test_a_spreadsheet_s_total_is_no_point(tmp_path):
+    (tmp_path / "cat.csv").write_text(
+        TEXTS["tabs and spaced names"] + "Total\t569.75\t55.75\t1501.5\n"
+    )
+    with pytest.warns(ShatterkitWarning, match="total"):
+        check(read_catalog(tmp_path / "cat.csv"))

@@ -25,6 +25,9 @@ def test_maps_that_healpy_writes(rng, tmp_path, nest, partial):
     assert_allclose(found.positions.T, hp.pix2vec(16, seen, nest=nest), atol=1e-14)
     assert_array_equal(found.scalar, maps[0, seen])
     assert_array_equal(found.shear, -maps[1, seen] + 1j * maps[2, seen])
+    pieces = [shatterkit.read_map(path, part=(n, 4)) for n in range(4)]
+    assert_array_equal(np.vstack([each.positions for each in pieces]), found.positions)
+    assert_array_equal(np.concatenate([each.scalar for each in pieces]), found.scalar)
     output = tmp_path / "xi.ecsv"
     assert (
         main(

@@ -48,6 +48,16 @@ def write_binary(stem, labelled=False, order="<", real="f4", ids="u4", gadget4=F
                 )
 
 
+def test_parts_of_a_snapshot_hold_every_particle_once(tmp_path):
+    write_binary(tmp_path / "snap")
+    snapshot = read_snapshot(tmp_path / "snap")
+    ids = np.concatenate([snapshot.read("ids", part=(n, 3)) for n in range(3)])
+    parts = [snapshot.catalog(part=(n, 3)) for n in range(3)]
+    assert sorted(ids) == list(range(12))
+    assert_array_equal(np.vstack([each.positions for each in parts]), POSITIONS[ids])
+    assert_array_equal(np.concatenate([x.weights for x in parts]), snapshot.read("masses")[ids])
+
+
 def write_hdf5(stem, home="Header", swift=False):
     for number, (counts, rows) in enumerate(zip(COUNTS, ROWS, strict=True)):
         with h5py.File(f"{stem}.{number}.hdf5", "w") as file:

@@ -1,13 +1,15 @@
+import astropy.units as u
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM, LambdaCDM
+from astropy.cosmology.units import littleh
 from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shatterkit
 from shatterkit import Catalog, correlation, lensing, mocks
 from shatterkit.cli import main
-from shatterkit.errors import InputError
+from shatterkit.errors import InputError, ShatterkitWarning
 
 FLAT = FlatLambdaCDM(70, 0.3)
 COSMOLOGIES = [FLAT, LambdaCDM(70, 0.3, 0.2), LambdaCDM(70, 0.5, 1.0)]
@@ -195,3 +197,23 @@ def test_a_tiled_box_is_the_light_cone_of_its_copies(tmp_path):
         == 0
     )
     assert shatterkit.load(tmp_path / "r.fits").convergence.shape == (2, 48)
+
+
+@pytest.mark.parametrize(("source", "side"), [(260, "before"), (200, "behind")])
+def test_a_source_within_a_shell_is_noticed(source, side):
+    shells = lensing.shells([[0, 290.0, 0]], edges=[0, 150, 300])
+    with pytest.warns(ShatterkitWarning, match=f"150 to 300.*{side}"):
+        lensing.trace(shells, nside=1, source_distances=source)
+
+
+def test_the_observer_and_the_masses_have_their_own_units():
+    far = Catalog([[1e5, 2e5, 0]] * u.kpc / littleh)
+    for observer in ([100, 0, 0], [1e5, 0, 0] * u.kpc / littleh):
+        (shell,) = lensing.shells(
+            far, edges=[0, 300], observer=observer, mass_unit=2 * u.Msun / littleh
+        )
+        np.testing.assert_allclose(
+            np.c_[shell.masses.positions, shell.masses.weights], [[0, 200, 0, 2]], atol=1e-12
+        )
+    with pytest.raises(InputError, match="mass_unit"):
+        lensing.shells(far, edges=[0, 300], mass_unit=2 * u.Msun)

@@ -2,6 +2,7 @@ import itertools
 
 import brute
 import healpy
+import healpy as hp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -183,3 +184,10 @@ def test_no_sources_or_targets_and_meaningless_options():
     ]:
         with pytest.raises(InputError, match=message):
             lensing.solve(one, **options)
+
+
+def test_masses_at_pixel_centres_do_not_act_on_their_own_pixels():
+    masses = Catalog.from_sky(*hp.pix2ang(8, np.arange(768), lonlat=True), weights=1e-4)
+    np.testing.assert_allclose(
+        lensing.solve(masses, nside=8).shear, lensing.solve(masses).shear, atol=1e-9
+    )

@@ -20,7 +20,8 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from shatterkit._engine import elementary
 from shatterkit._engine.memory import WIDTH
-from shatterkit._engine.vector import VectorType, load, maximum, minimum, splat, sqrt, store, where
+from shatterkit._engine.vector import load, maximum, minimum, splat, sqrt, store, where
+from shatterkit._engine.vector_type import VectorType
 from shatterkit.errors import InputError
 
 _FLAGS = {"error_model": "numpy"}

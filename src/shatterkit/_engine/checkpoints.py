@@ -12,6 +12,14 @@ from shatterkit.errors import FileError, InputError
 _KIND = "a checkpoint"
 
 
+def require_same_run(path: object, matches: bool) -> None:
+    """Refuse the checkpoint of another run."""
+    if not matches:
+        raise InputError(
+            f"the checkpoint {path} was made with other data or options; remove it to start again"
+        )
+
+
 class Checkpoint:
     """One file for all the stages of one call, which `key` identifies."""
 
@@ -27,16 +35,10 @@ class Checkpoint:
         if path.exists():
             notes, self._arrays = load_arrays(path, _KIND)
             self._stages = notes["stages"]
-            self._require(notes["key"] == key)
+            require_same_run(self._path, notes["key"] == key)
         elif not path.parent.is_dir():
             raise FileError(f"cannot write {path}: its directory does not exist")
         self._saved = time.monotonic()
-
-    def _require(self, matches: bool) -> None:
-        if not matches:
-            raise InputError(
-                f"the checkpoint {self._path} was made with other data or options; remove it to start again"
-            )
 
     def begin_stage(self, totals: Sequence[Array], n_tasks: int) -> int:
         """Put back any saved sums, and return how many tasks they cover."""
@@ -44,7 +46,7 @@ class Checkpoint:
         if self._stage == len(self._stages):
             self._stages.append([0, n_tasks])
         done, expected = self._stages[self._stage]
-        self._require(expected == n_tasks)
+        require_same_run(self._path, expected == n_tasks)
         for number, total in enumerate(totals if done else ()):
             total[...] = self._arrays[f"{self._stage}.{number}"]
         return done

@@ -7,154 +7,32 @@ never does, so a distance built from it has the same bits on every CPU and in Nu
 Everything here exists only inside kernels. Indices are never negative and never checked.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
 
 from shatterkit._engine.compiler import cpu_features, inline
 from shatterkit._engine.memory import WIDTH
+from shatterkit._engine.vector_type import (
+    I32,
+    I64,
+    VectorType,
+    arithmetic,
+    call_llvm,
+    call_unary,
+    common_type,
+    comparison,
+    converted,
+    holds_floats,
+    type_suffix,
+)
 
 Vec: TypeAlias = Any
 Mask: TypeAlias = Any
-
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
-
-
-class VectorType(types.Type):
-    """`lanes` values of one scalar type: 8 of 64 bits, or 16 of 32."""
-
-    def __init__(self, element: Any, lanes: int | None = None) -> None:
-        self.element = element
-        self.lanes = lanes or WIDTH * 64 // element.bitwidth
-        super().__init__(f"Vector({element} x {self.lanes})")
-
-
-@register_model(VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: VectorType) -> None:
-        element = manager.lookup(vector.element).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
-
-
-def _common(*operands: Any) -> Any:
-    """The type that the operands are brought to: their vector type, if one is a vector."""
-    vectors = {each for each in operands if isinstance(each, VectorType)}
-    if len(vectors) > 1:
-        raise TypeError(f"vectors of different types meet: {vectors}")
-    return vectors.pop() if vectors else types.float64
-
-
-def _spread(builder: Any, value: Any, lanes: int) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, value, _I32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, lanes), None))
-
-
-def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
-    if isinstance(source, VectorType):
-        return value
-    if not isinstance(target, VectorType):
-        return context.cast(builder, value, source, target)
-    return _spread(builder, context.cast(builder, value, source, target.element), target.lanes)
-
-
-def _suffix(llvm_type: Any) -> str:
-    if isinstance(llvm_type, ir.VectorType):
-        return f"v{llvm_type.count}{llvm_type.element.intrinsic_name}"
-    return str(llvm_type.intrinsic_name)
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
-
-
-def _unary(builder: Any, name: str, value: Any) -> Any:
-    return _call(builder, f"llvm.{name}.{_suffix(value.type)}", value.type, value)
-
-
-def _is_float(kind: Any) -> bool:
-    return isinstance(getattr(kind, "element", kind), types.Float)
-
-
-def _define_operator(ops: tuple[Any, ...], emit: Callable[..., Any], gives_mask: bool) -> None:
-    def typing(_: Any) -> Any:
-        def typer(left: Any, right: Any) -> Any:
-            if not isinstance(left, VectorType) and not isinstance(right, VectorType):
-                return None
-            kind = _common(left, right)
-            return VectorType(types.boolean, kind.lanes) if gives_mask else kind
-
-        return typer
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = _common(*signature.args)
-        pairs = zip(args, signature.args, strict=True)
-        left, right = (_convert(context, builder, *pair, kind) for pair in pairs)
-        return emit(builder, _is_float(kind), left, right)
-
-    for op in ops:
-        type_callable(op)(typing)
-        lower_builtin(op, VectorType, VectorType)(lower)
-        for scalar in (types.Number, types.Boolean):
-            lower_builtin(op, VectorType, scalar)(lower)
-            lower_builtin(op, scalar, VectorType)(lower)
-
-
-def _arithmetic(for_floats: str, for_integers: str) -> Callable[..., Any]:
-    def emit(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
-        if is_float:
-            return getattr(builder, for_floats)(left, right, flags=("contract",))
-        return getattr(builder, for_integers)(left, right)
-
-    return emit
-
-
-def _comparison(symbol: str) -> Callable[..., Any]:
-    def emit(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
-        return (builder.fcmp_ordered if is_float else builder.icmp_signed)(symbol, left, right)
-
-    return emit
-
-
-for _name, _instructions in {
-    "add": ("fadd", "add"),
-    "sub": ("fsub", "sub"),
-    "mul": ("fmul", "mul"),
-    "truediv": ("fdiv", ""),
-    "and": ("", "and_"),
-    "or": ("", "or_"),
-    "xor": ("", "xor"),
-    "lshift": ("", "shl"),
-    "rshift": ("", "ashr"),
-}.items():
-    _ops = getattr(operator, f"__{_name}__"), getattr(operator, f"__i{_name}__")
-    _define_operator(_ops, _arithmetic(*_instructions), gives_mask=False)
-for _name, _symbol in {
-    "lt": "<",
-    "le": "<=",
-    "gt": ">",
-    "ge": ">=",
-    "eq": "==",
-    "ne": "!=",
-}.items():
-    _define_operator((getattr(operator, _name),), _comparison(_symbol), gives_mask=True)
-
-
-def _define_unary(op: Any, emit: Callable[..., Any]) -> None:
-    type_callable(op)(lambda _: lambda value: value if isinstance(value, VectorType) else None)
-    lower_builtin(op, VectorType)(lambda context, builder, signature, args: emit(builder, args[0]))
-
-
-_define_unary(operator.neg, lambda builder, value: builder.fneg(value))
-_define_unary(operator.invert, lambda builder, value: builder.not_(value))
-_define_unary(abs, lambda builder, value: _unary(builder, "fabs", value))
-
 
 # Memory. An index is an integer, or a tuple for an array of several dimensions.
 
@@ -208,7 +86,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         raise TypeError(f"cannot store {value} in {array}")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        item = _convert(context, builder, args[2], value, array.dtype)
+        item = converted(context, builder, args[2], value, array.dtype)
         address = _address(context, builder, signature, args, item.type)
         builder.store(item, address, align=_alignment(array))
 
@@ -224,7 +102,7 @@ def gather(_: Any, row: Any, indices: Any) -> Any:
         # Plain loads: the gather instruction is no quicker on most CPUs, and slower on some.
         data = context.make_array(row)(context, builder, args[0]).data
         result = ir.Constant(context.get_value_type(kind), None)
-        for number in map(_I32, range(kind.lanes)):
+        for number in map(I32, range(kind.lanes)):
             item = builder.load(builder.gep(data, [builder.extract_element(args[1], number)]))
             result = builder.insert_element(result, item, number)
         return result
@@ -235,7 +113,7 @@ def gather(_: Any, row: Any, indices: Any) -> Any:
 @inline
 def add_to(array: Any, index: Any, value: Vec) -> None:
     """Add a vector to the elements from `index` on."""
-    store(array, index, load(array, index) + value)
+    store(array, index, value + load(array, index))
 
 
 @intrinsic
@@ -244,7 +122,7 @@ def poll(_: Any, flag: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(flag)(context, builder, args[0]).data
-        return builder.icmp_signed("!=", builder.load_atomic(data, "monotonic", 8), _I64(0))
+        return builder.icmp_signed("!=", builder.load_atomic(data, "monotonic", 8), I64(0))
 
     return types.boolean(flag), emit
 
@@ -253,17 +131,17 @@ def poll(_: Any, flag: Any) -> Any:
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
-    kind = _common(*operands)
+    kind = common_type(*operands)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, operands, strict=True)
-        return emit(builder, *(_convert(context, builder, *pair, kind) for pair in pairs))
+        return emit(builder, *(converted(context, builder, *pair, kind) for pair in pairs))
 
     return kind(*operands), lower
 
 
 def _pick(symbol: str, left: Any, right: Any) -> Any:
-    compare, is_float = _comparison(symbol), _is_float(_common(left, right))
+    compare, is_float = comparison(symbol), holds_floats(common_type(left, right))
     return _lanewise(lambda b, x, y: b.select(compare(b, is_float, x, y), x, y), left, right)
 
 
@@ -288,7 +166,7 @@ def square(_: Any, value: Any) -> Any:
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """The correctly rounded square root."""
-    return _lanewise(lambda builder, x: _unary(builder, "sqrt", x), value)
+    return _lanewise(lambda builder, x: call_unary(builder, "sqrt", x), value)
 
 
 @intrinsic
@@ -298,8 +176,8 @@ def rough_inverse_sqrt(_: Any, value: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         if "+avx512f" in cpu_features():
             every_lane = ir.IntType(8)(-1)
-            return _call(builder, "llvm.x86.avx512.rsqrt14.pd.512", x.type, x, x, every_lane)
-        return builder.fdiv(ir.Constant(x.type, [1.0] * WIDTH), _unary(builder, "sqrt", x))
+            return call_llvm(builder, "llvm.x86.avx512.rsqrt14.pd.512", x.type, x, x, every_lane)
+        return builder.fdiv(ir.Constant(x.type, [1.0] * WIDTH), call_unary(builder, "sqrt", x))
 
     return _lanewise(emit, value)
 
@@ -307,19 +185,19 @@ def rough_inverse_sqrt(_: Any, value: Any) -> Any:
 @intrinsic
 def floor(_: Any, value: Any) -> Any:
     """The whole number at or below, as a float."""
-    return _lanewise(lambda builder, x: _unary(builder, "floor", x), value)
+    return _lanewise(lambda builder, x: call_unary(builder, "floor", x), value)
 
 
 @intrinsic
 def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` in the lanes of `mask`, and `otherwise` in the rest."""
-    kind = _common(chosen, otherwise)
+    kind = common_type(chosen, otherwise)
     if isinstance(mask, VectorType) and not isinstance(kind, VectorType):
         kind = VectorType(types.float64 if mask.lanes == WIDTH else types.float32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args[1:], (chosen, otherwise), strict=True)
-        return builder.select(args[0], *(_convert(context, builder, *p, kind) for p in pairs))
+        return builder.select(args[0], *(converted(context, builder, *p, kind) for p in pairs))
 
     return kind(mask, chosen, otherwise), emit
 
@@ -331,20 +209,20 @@ def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
 def splat(_: Any, value: Any) -> Any:
     """A vector with `value` in every lane."""
     kind = VectorType(types.unliteral(value))
-    return kind(value), lambda c, builder, s, args: _convert(c, builder, args[0], value, kind)
+    return kind(value), lambda c, builder, s, args: converted(c, builder, args[0], value, kind)
 
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
     """The vector 0, 1, ..., WIDTH - 1."""
-    numbers = ir.Constant(ir.VectorType(_I64, WIDTH), list(range(WIDTH)))
+    numbers = ir.Constant(ir.VectorType(I64, WIDTH), list(range(WIDTH)))
     return VectorType(types.int64)(), lambda *_: numbers
 
 
 def _recast(value: Any, instruction: str) -> Any:
     """Between floats and integers of the same width."""
     bits = value.element.bitwidth
-    kind = VectorType(getattr(types, f"int{bits}" if _is_float(value) else f"float{bits}"))
+    kind = VectorType(getattr(types, f"int{bits}" if holds_floats(value) else f"float{bits}"))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return getattr(builder, instruction)(args[0], context.get_value_type(kind))
@@ -377,7 +255,7 @@ def single(_: Any, first: Any, second: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         halves = (builder.fptrunc(half, ir.VectorType(ir.FloatType(), WIDTH)) for half in args)
-        everything = ir.Constant(ir.VectorType(_I32, kind.lanes), list(range(kind.lanes)))
+        everything = ir.Constant(ir.VectorType(I32, kind.lanes), list(range(kind.lanes)))
         return builder.shuffle_vector(*halves, everything)
 
     return kind(first, second), emit
@@ -394,10 +272,10 @@ def _reduce(value: Any, combine: Callable[..., Any]) -> Any:
         while lanes > 1:
             lanes //= 2
             halves = (list(range(first, first + lanes)) for first in (0, lanes))
-            picks = (ir.Constant(ir.VectorType(_I32, lanes), half) for half in halves)
+            picks = (ir.Constant(ir.VectorType(I32, lanes), half) for half in halves)
             low, high = (builder.shuffle_vector(rest, rest, pick) for pick in picks)
-            rest = combine(builder, _is_float(value), low, high)
-        return builder.extract_element(rest, _I32(0))
+            rest = combine(builder, holds_floats(value), low, high)
+        return builder.extract_element(rest, I32(0))
 
     return value.element(value), emit
 
@@ -405,19 +283,19 @@ def _reduce(value: Any, combine: Callable[..., Any]) -> Any:
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
-    return _reduce(value, _arithmetic("fadd", "add"))
+    return _reduce(value, arithmetic("fadd", "add"))
 
 
 @intrinsic
 def smallest(_: Any, value: Any) -> Any:
     """The least lane. None may be NaN."""
-    return _reduce(value, lambda b, f, x, y: b.select(_comparison("<")(b, f, x, y), x, y))
+    return _reduce(value, lambda b, f, x, y: b.select(comparison("<")(b, f, x, y), x, y))
 
 
 @intrinsic
 def largest(_: Any, value: Any) -> Any:
     """The greatest lane. None may be NaN."""
-    return _reduce(value, lambda b, f, x, y: b.select(_comparison(">")(b, f, x, y), x, y))
+    return _reduce(value, lambda b, f, x, y: b.select(comparison(">")(b, f, x, y), x, y))
 
 
 @intrinsic
@@ -427,7 +305,7 @@ def lane(_: Any, value: Any, number: Any) -> Any:
 
 
 def _as_bits(builder: Any, mask: Any) -> Any:
-    return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), _I64)
+    return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), I64)
 
 
 @intrinsic
@@ -456,7 +334,7 @@ def count(_: Any, mask: Any) -> Any:
 @intrinsic
 def count_bits(_: Any, bits: Any) -> Any:
     """The number of bits set in an integer, or in each lane."""
-    return bits(bits), lambda c, builder, s, args: _unary(builder, "ctpop", args[0])
+    return bits(bits), lambda c, builder, s, args: call_unary(builder, "ctpop", args[0])
 
 
 @intrinsic
@@ -473,15 +351,15 @@ def compress(_: Any, mask: Any, value: Any) -> Any:
         chosen, vector = args
         if "+avx512f" in cpu_features():
             # The register form: compressing straight to memory is microcoded on AMD.
-            name = f"llvm.x86.avx512.mask.compress.{_suffix(vector.type)}"
-            return _call(builder, name, vector.type, vector, vector, chosen)
+            name = f"llvm.x86.avx512.mask.compress.{type_suffix(vector.type)}"
+            return call_llvm(builder, name, vector.type, vector, vector, chosen)
         slot = cgutils.alloca_once(builder, vector.type)
         first = builder.bitcast(slot, vector.type.element.as_pointer())
-        filled = _I64(0)
-        for number in map(_I32, range(value.lanes)):
+        filled = I64(0)
+        for number in map(I32, range(value.lanes)):
             builder.store(builder.extract_element(vector, number), builder.gep(first, [filled]))
             kept = builder.extract_element(chosen, number)
-            filled = builder.add(filled, builder.zext(kept, _I64))
+            filled = builder.add(filled, builder.zext(kept, I64))
         return builder.load(slot)
 
     return value(mask, value), emit
@@ -496,7 +374,7 @@ def transposed(_: Any, vectors: Any) -> Any:
         for step in (1, 2, 4):
             low = [n + WIDTH - step if n & step else n for n in range(WIDTH)]
             picks = [
-                ir.Constant(ir.VectorType(_I32, WIDTH), x) for x in (low, [n + step for n in low])
+                ir.Constant(ir.VectorType(I32, WIDTH), x) for x in (low, [n + step for n in low])
             ]
             rows = [
                 builder.shuffle_vector(rows[n & ~step], rows[n | step], picks[bool(n & step)])
@@ -516,14 +394,14 @@ def add_run(_: Any, array: Any, index: Any, factor: Any, values: Any) -> Any:
         run = ir.Constant(context.get_value_type(kind), None)
         for number, item in enumerate(cgutils.unpack_tuple(builder, args[3])):
             run = builder.insert_element(
-                run, context.cast(builder, item, values[number], array.dtype), _I32(number)
+                run, context.cast(builder, item, values[number], array.dtype), I32(number)
             )
         address, align = (
             _address(context, builder, signature, args, run.type),
             array.dtype.bitwidth // 8,
         )
         run = builder.fmul(
-            run, _convert(context, builder, args[2], factor, kind), flags=("contract",)
+            run, converted(context, builder, args[2], factor, kind), flags=("contract",)
         )
         builder.store(
             builder.fadd(builder.load(address, align=align), run, flags=("contract",)),

@@ -15,7 +15,7 @@ Kernel = Literal["spline", "wendland"]
 
 def gravity(
     points: str,
-    targets: str | None = None,
+    queries: str | None = None,
     /,
     *,
     softening: float = 0.0,
@@ -27,12 +27,12 @@ def gravity(
 
     Args:
         points: The sources; their weights are the masses.
-        targets: By default the points.
+        queries: By default the points.
         softening: The radius over which each mass is spread.
         rtol: The rms relative error of the acceleration; 0 sums directly.
     """
-    options = run.begin(points, targets)
-    catalogs = columns.read(points), columns.read(targets)
+    options = run.begin(points, queries)
+    catalogs = columns.read(points), columns.read(queries)
     run.finish(shatterkit.gravity.field(*catalogs, softening=softening, rtol=rtol, **options))
 
 
@@ -122,7 +122,7 @@ def simulate(
     if start in ("sod", "sedov", "evrard", "plummer"):
         system = problem(start, n, threads=threads, **changes)  # type: ignore[arg-type]
     else:
-        base = _snapshots.read(start)[0] if _snapshots.is_restart(start) else Physics()
+        base = _snapshots.saved_physics(start)
         system = Simulation.from_snapshot(
             start, physics=dataclasses.replace(base, **changes), threads=threads
         )

@@ -35,14 +35,13 @@ class Meshing:
     keep_shot_noise: bool = False
     edges: str | None = None
 
-    def field(self, file: str, columns: Columns, nmesh: int, options: dict[str, Any]) -> Any:
+    def field(self, file: str, columns: Columns, nmesh: int, run: SharedRun) -> Any:
         """The modes of a snapshot, which is read in chunks, or of a catalogue."""
         snapshot, types = columns.snapshot(file)
-        part = (options["comm"].rank, options["comm"].size) if "comm" in options else (0, 1)
         points = (
-            columns.read(file, part=part)
+            columns.read(file, part=run.part)
             if snapshot is None
-            else snapshot.chunks(types, velocities=bool(self.redshift_space), part=part)
+            else snapshot.chunks(types, velocities=bool(self.redshift_space), part=run.part)
         )
         if self.redshift_space:
             points = map(self._shifter(snapshot, columns), points)
@@ -52,7 +51,7 @@ class Meshing:
         }
         box = numbers(columns.box, "--box") if snapshot else None
         return shatterkit.fourier.density_field(
-            points, scheme=self.scheme, dtype=self.dtype, box=box, **mesh, **options
+            points, scheme=self.scheme, dtype=self.dtype, box=box, **mesh, **run.options
         )
 
     def _shifter(self, snapshot: Any, columns: Columns) -> Any:
@@ -103,9 +102,7 @@ def power(
     bins = meshing.binning() | {"los": los or meshing.redshift_space}
     bins |= {} if mu_bins is None else {"mu_edges": even_edges(0, 1, mu_bins, "--mu-bins")}
     fields = [
-        meshing.field(file, columns, 256, options)
-        for file in dict.fromkeys((points, other))
-        if file
+        meshing.field(file, columns, 256, run) for file in dict.fromkeys((points, other)) if file
     ]
     measure: Any = (
         shatterkit.fourier.power_multipoles if multipoles else shatterkit.fourier.power_spectrum
@@ -129,7 +126,7 @@ def bispectrum(
         max_memory: Bytes to use beyond the mesh, as in 4e9.
     """
     options = run.begin(points)
-    field = meshing.field(points, columns, 128, options)
+    field = meshing.field(points, columns, 128, run)
     run.finish(
         shatterkit.fourier.bispectrum(field, max_memory=max_memory, **meshing.binning(), **options)
     )

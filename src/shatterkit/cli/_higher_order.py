@@ -204,8 +204,6 @@ def count_tuples(
         raise InputError("--time-limit applies only to exact counts")
     if (rtol and patches is not None) or (randoms and len(catalogs) != 1):
         raise InputError("--patches needs exact counts, and --randoms needs one data catalogue")
-    if rtol and (run.mpi or run.checkpoint):
-        raise InputError("--mpi and --checkpoint need exact counts")
     roles = _read_roles(catalogs, columns)
     options |= thresholds.for_catalogs(roles[0], len(roles))
     sampling: dict[str, Any] = {"rtol": rtol, "confidence": confidence, "seed": seed}

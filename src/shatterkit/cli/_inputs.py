@@ -106,14 +106,11 @@ class Columns:
         if not chosen["redshift"]:
             chosen["cosmology"] = None  # it may be meant for the rays
         if snapshot is not None:
-            whole = snapshot.catalog(types)
-            return (
-                whole
-                if chosen["weights"] != "none"
-                else type(whole)(whole.positions, box=whole.box)
-            )
+            points = snapshot.catalog(types, part=part)
+            weightless = chosen["weights"] == "none"
+            return points._with({"positions": points.positions}) if weightless else points
         if is_map(path):
-            return _map_catalog(path, chosen, field)
+            return _map_catalog(path, chosen, field, part)
         chosen["convention"] = chosen["convention"] or "treecorr"
         del chosen["types"], chosen["length_unit"]
         for role, needed in (("scalar", "scalar"), ("g1", "shear"), ("g2", "shear")):
@@ -126,7 +123,7 @@ class Columns:
         return read_catalog(path, **chosen, part=part)
 
 
-def _map_catalog(path: Path, chosen: dict[str, Any], field: str) -> Any:
+def _map_catalog(path: Path, chosen: dict[str, Any], field: str, part: tuple[int, int]) -> Any:
     from shatterkit.io.maps import read_map
 
     roles = {"count": ["weights"], "scalar": ["scalar"], "shear": ["g1", "g2"]}
@@ -135,7 +132,7 @@ def _map_catalog(path: Path, chosen: dict[str, Any], field: str) -> Any:
         raise InputError(f"{path} is a HEALPix map: name its shear columns with --g1 and --g2")
     columns = {"weights": None if chosen["weights"] == "none" else chosen["weights"]}
     columns |= {role: chosen[role] or 0 for role in needed if chosen[role] != "none"}
-    return read_map(path, convention=chosen["convention"], **columns)
+    return read_map(path, convention=chosen["convention"], part=part, **columns)
 
 
 def split_file(file: str) -> tuple[Path, dict[str, str]]:

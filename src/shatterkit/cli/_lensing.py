@@ -63,8 +63,8 @@ def raytrace(
         source_redshifts: One or more, separated by commas.
         mass_unit: Msun/h per unit of mass or weight; 1e10 in most Gadget runs.
         nside: Instead of directions, one ray for each pixel of a HEALPix map.
-        shells: Number of equally thick shells out to the farthest source.
-        observer: Position among the particles.
+        shells: Number of equally thick shells out to the farthest source; nearer ones cut theirs.
+        observer: Position among the particles, in Mpc/h.
         smoothing_length: Comoving radius of the particles, in Mpc/h.
         neighbors: Instead, take each radius from this many-th nearest particle in its shell.
         born: Use the Born approximation.
@@ -82,9 +82,10 @@ def raytrace(
     if not (np.isfinite(redshifts) & (redshifts > 0)).all():
         raise InputError("--source-redshifts must be positive")
     matter = snapshot if snapshot is not None and types is None else columns.read(particles)
+    sources = comoving_distance(redshifts, cosmology)
     planes = shatterkit.lensing.shells(
         matter,
-        edges=even_edges(0, comoving_distance(redshifts, cosmology).max(), shells, "--shells"),
+        edges=np.union1d(even_edges(0, sources.max(), shells, "--shells"), sources),
         observer=numbers(observer, "--observer"),
         mass_unit=mass_unit,
         smoothing_length=smoothing_length,

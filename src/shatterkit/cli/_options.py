@@ -27,8 +27,8 @@ def separations(text: str, catalog: Any, name: str) -> Any:
     """A comma-separated list, as plain numbers in the catalogue's unit."""
     import numpy as np
 
+    from shatterkit._space import as_separations
     from shatterkit._units import require_known_unit
-    from shatterkit.catalog import as_separations
 
     values = [require_known_unit(quantity(each, name), name) for each in text.split(",")]
     return np.array([as_separations(value, catalog, name) for value in values])

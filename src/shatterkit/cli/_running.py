@@ -33,7 +33,7 @@ class Run:
     quiet: bool = False
 
     def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
-        """Check the outputs before any work, and return the options that every function takes."""
+        """Check the outputs before any work, and return `options`."""
         for path, suffixes in ((self.output, RESULT_SUFFIXES), (self.plot, FIGURE_SUFFIXES)):
             if path is not None and check_output(path, suffixes).exists():
                 sources = (split_file(str(each))[0] for each in inputs if each is not None)
@@ -41,6 +41,11 @@ class Run:
                     raise InputError(f"the output {path} is also an input, and would be lost")
         if self.quiet:
             logging.getLogger("shatterkit").setLevel(logging.WARNING)
+        return self.options
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those that every function takes."""
         return {"threads": self.threads, "progress": False if self.quiet else None}
 
     def finish(self, result: Any) -> None:
@@ -76,9 +81,9 @@ class SharedRun(Run):
         """This rank's run of the rows of a file."""
         return (world().rank, world().size) if self.mpi else (0, 1)
 
-    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
-        options = super().begin(*inputs) | ({"comm": world()} if self.mpi else {})
-        return options | ({"progress": False} if self.part[0] else {})
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | ({"comm": world()} if self.mpi else {})
 
     def finish(self, result: Any) -> None:
         if self.part[0] == 0:
@@ -96,8 +101,9 @@ class LongRun(SharedRun):
 
     checkpoint: Path | None = None
 
-    def begin(self, *inputs: str | Path | None) -> dict[str, Any]:
-        return super().begin(*inputs) | ({"checkpoint": self.checkpoint} if self.checkpoint else {})
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | ({"checkpoint": self.checkpoint} if self.checkpoint else {})
 
 
 def _print_table(result: Any) -> None:

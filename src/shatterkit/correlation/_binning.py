@@ -11,7 +11,8 @@ from shatterkit._checks import as_choice, as_edges
 from shatterkit._engine.bins import Bins, make_bins
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tree import squared_thresholds
-from shatterkit.catalog import Catalog, as_lengths, as_separations, require_within_half_box
+from shatterkit._space import as_lengths, as_separations, require_within_half_box
+from shatterkit.catalog import Catalog
 from shatterkit.correlation._sight_rule import MIDPOINT
 from shatterkit.errors import InputError
 

@@ -11,7 +11,8 @@ from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space, summed
+from shatterkit._space import describe_space, summed
+from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._counts import possible_pairs
 from shatterkit.correlation._pair_sums import count_pairs

@@ -10,12 +10,13 @@ from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Points, as_catalogs, describe_space
+from shatterkit._space import describe_space
+from shatterkit.catalog import Points, as_catalogs
 from shatterkit.correlation._binning import Binning, LineOfSight
+from shatterkit.correlation._noise import shot_variance
 from shatterkit.correlation._pair_sums import count_pairs
 from shatterkit.correlation._patches import Patches, Patching
 from shatterkit.correlation._resampling import Sums, pack, scale_to_whole
-from shatterkit.correlation._samples import shot_variance
 from shatterkit.correlation._two_point import TwoPoint
 from shatterkit.result import ratio, record
 

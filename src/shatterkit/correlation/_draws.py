@@ -94,7 +94,10 @@ def _draw(tree: Tree, node: int, cumulative: Array, chance: Vec) -> Vec:
     level, slots = chance * (read(cumulative, first + length) - before) + before, splat(first)
     while length > 1:
         ahead = slots + length // 2
-        slots, length = where(gather(cumulative, ahead) <= level, ahead, slots), length - length // 2
+        slots, length = (
+            where(gather(cumulative, ahead) <= level, ahead, slots),
+            length - length // 2,
+        )
     return slots
 
 

@@ -9,7 +9,8 @@ from shatterkit._engine.build import TreeKind
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space
+from shatterkit._space import describe_space
+from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._domains import pieces
 from shatterkit.correlation._field_results import (
@@ -18,6 +19,7 @@ from shatterkit.correlation._field_results import (
     ShearCorrelation,
     TangentialShear,
 )
+from shatterkit.correlation._noise import variance_of_mean
 from shatterkit.correlation._pair_job import CROSS, ORDERED, UNIQUE
 from shatterkit.correlation._pair_sums import sum_field, with_separation
 from shatterkit.correlation._pair_values import ScalarScalar, ScalarShear, ShearShear
@@ -28,7 +30,6 @@ from shatterkit.correlation._samples import (
     as_theta,
     field_sample,
     require_field,
-    shot_variance,
 )
 from shatterkit.result import ratio
 
@@ -201,8 +202,9 @@ def _correlate(
                 left = field_sample(first, fields[0], patching, runner, **layout)
             sum_field(field, left, right, bins, way, tally, runner, theta=theta, label=name)
         b._ranks.add_up(tally.arrays)
-        product = shot_variance(catalog, fields[0]) * shot_variance(b, fields[1])
-        variance += np.abs(ratio(product * (2 if fields[0] == "shear" else 1), tally.total[:, 1]))
+        corners = (catalog, fields[0]), (b, fields[1])
+        noise = variance_of_mean(corners, tally.total[:, 1], shared=randoms is None)
+        variance += noise * (2 if fields[0] == "shear" else 1)
 
     pairs = tallies["pairs"]
     return result._from_sums(

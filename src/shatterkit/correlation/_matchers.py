@@ -15,7 +15,8 @@ from shatterkit._engine.compiler import compiled_methods, inline
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.tree import Tree, pair_distance2, squared_thresholds
 from shatterkit._engine.vector import Vec, lowest_bit, read, splat, where
-from shatterkit.catalog import Catalog, as_lengths, as_separations, require_within_half_box
+from shatterkit._space import as_lengths, as_separations, require_within_half_box
+from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 
 MAX_ORDER = 24

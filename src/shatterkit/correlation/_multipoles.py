@@ -15,21 +15,22 @@ from shatterkit._engine.tree import frontier
 from shatterkit._engine.walk_tuples import walk_tuples
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Catalog, Points, as_catalog, describe_space
+from shatterkit._space import describe_space
+from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.correlation import _harmonics as harmonics
 from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._clustering import data_and_randoms
 from shatterkit.correlation._harmonics import BY_CONJUGATE, BY_FIELD, BY_WEIGHT
 from shatterkit.correlation._multipole_results import ThreePointMultipoles, noise_of_multipoles
 from shatterkit.correlation._multipole_rule import N_LIMITS, MultipoleLists, MultipoleRule
+from shatterkit.correlation._noise import shot_variance
 from shatterkit.correlation._patches import Patches, Patching, Tally
-from shatterkit.correlation._resampling import pack
+from shatterkit.correlation._resampling import pack, without
 from shatterkit.correlation._samples import (
     Field,
     as_theta,
     field_sample,
     require_field,
-    shot_variance,
 )
 from shatterkit.correlation._tuple_tasks import GrowingLists
 from shatterkit.errors import InputError
@@ -276,7 +277,9 @@ def _sum_multipoles(
             )
             walk_tuples(rule, sample.tree, np.array([task[0]]), np.zeros(1, np.bool_), halt)
             own, diagonal = np.repeat(own, top + 1, axis=1), np.arange(n_bins)
-            sums[:, :, diagonal, diagonal] -= np.stack([own.real.T, own.imag.T], axis=1)
+            both = sums[:, 0, diagonal, diagonal] + 1j * sums[:, 1, diagonal, diagonal]
+            rest = without(both, own.T)
+            sums[:, :, diagonal, diagonal] = np.stack([rest.real, rest.imag], axis=1)
             flat = sums[..., :n_bins].reshape(-1, n_bins, n_bins)
             return np.moveaxis(np.concatenate([triangles[None], flat]), 0, -1)
 

@@ -12,16 +12,17 @@ from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Catalog, as_catalog, describe_space
+from shatterkit._space import describe_space
+from shatterkit.catalog import Catalog, as_catalog
 from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._matchers import make_matcher
+from shatterkit.correlation._noise import variance_of_mean
 from shatterkit.correlation._patches import Patches, Patching
 from shatterkit.correlation._resampling import pack
-from shatterkit.correlation._samples import as_theta, field_sample, require_field, shot_variance
+from shatterkit.correlation._samples import as_theta, field_sample, require_field
 from shatterkit.correlation._tuple_results import NPoint
 from shatterkit.correlation._tuple_search import Walk
 from shatterkit.correlation._tuple_sinks import ShapeHistogram
-from shatterkit.result import ratio
 
 _MAX_ORDER = 11  # NumPy's arrays have at most 64 axes
 
@@ -89,7 +90,7 @@ def scalar_n_point(
     runner.accumulate(work, tasks, merge, tally.arrays, "tuples")
     weight = tally.total[..., 1].copy()
     return NPoint._from_sums(
-        {"zeta": np.sqrt(np.abs(ratio(shot_variance(catalog, "scalar") ** order, weight)))},
+        {"zeta": np.sqrt(variance_of_mean([(catalog, "scalar")] * order, weight))},
         sums=pack(patching, {"tuples": tally, "n_a": patching.moments(catalog)}),
         edges=edges,
         ntuples=tally.count,

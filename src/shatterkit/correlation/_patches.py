@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_integer, as_numbers, require_finite
+from shatterkit._derived import joined, tree_of
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
-from shatterkit.catalog import Catalog, Points, as_catalog, joined, tree_of
-from shatterkit.errors import InputError
+from shatterkit.catalog import Catalog, Points, as_catalog
+from shatterkit.errors import InputError, TooLargeError
 
 Patches: TypeAlias = int | ArrayLike | None
 
@@ -165,6 +166,14 @@ class Patching:
         return tally
 
 
+def require_countable(count: float) -> None:
+    """Refuse a count that 64 bits cannot hold."""
+    if count > 9e18:
+        raise TooLargeError(
+            f"at least {count:.2g} tuples match, too many for 64 bits; estimate_tuples can sample them"
+        )
+
+
 @dataclass(frozen=True)
 class Tally:
     """Sums over tuples of points. Value 0 is the number of tuples, and value 1 their weight."""
@@ -183,6 +192,7 @@ class Tally:
 
     def add(self, patches: Sequence[Any], sums: Array) -> None:
         """Add the sums of the tuples whose points lie in `patches`."""
+        require_countable((self.total[..., 0] + sums[..., 0]).max(initial=0))
         self.count[...] += np.rint(sums[..., 0]).astype(np.int64)
         self.total[...] += sums
         if len(self.share):

@@ -14,6 +14,8 @@ from shatterkit.result import Result, record
 Sums: TypeAlias = Mapping[str, Array]
 Method = Literal["jackknife", "bootstrap"]
 
+_SQUARES = 2  # the moment that measures a catalogue, since weights may be zero or negative
+
 
 def pack(patching: Patching, tallies: Mapping[str, Tally]) -> dict[str, Array]:
     """The sums that a result keeps. Names that start with "n_" are a catalogue's own moments."""
@@ -31,13 +33,21 @@ def part(packed: Sums, kind: str) -> dict[str, Array]:
     return {key.removeprefix(prefix): x for key, x in packed.items() if key.startswith(prefix)}
 
 
+def without(total: Array, some: Array) -> Array:
+    """A sum less some of its terms: exactly 0 where nothing but rounding error would be left."""
+    rest = total - some
+    return np.where(np.abs(rest) <= 1e-13 * np.abs(some), 0, rest)
+
+
 def scale_to_whole(sums: Sums, fields: Mapping[str, Any]) -> float:
     """The factor that brings a raw count of a resampled survey back to the size of the whole."""
-    whole, own = (
-        sum(x[0] for name, x in each.items() if name.startswith("n_"))
-        for each in (part(fields["sums"], "total"), sums)
-    )
-    return float(whole / own) if own else 1.0
+    whole = part(fields["sums"], "total")
+    kept = [
+        sums[name][_SQUARES] / x[_SQUARES]
+        for name, x in whole.items()
+        if name.startswith("n_") and x[_SQUARES]
+    ]
+    return float(len(kept) / sum(kept)) if sum(kept) else 1.0
 
 
 @record
@@ -99,7 +109,7 @@ def covariance(
     A jackknife sample leaves out every tuple that touches one patch. A bootstrap sample draws
     patches with replacement, and weights each tuple by the mean multiplicity of its points'
     patches (the marked-point bootstrap); there are `resamples` of them, drawn from `seed`.
-    Patches without points are ignored. A bin that is empty in any sample gives NaN.
+    Patches without weight are ignored. A bin that is empty in any sample gives NaN.
     """
     as_choice(method, "method", ("jackknife", "bootstrap"))
     results = [results] if isinstance(results, Correlation) else list(results)
@@ -149,7 +159,9 @@ def _join(values: Mapping[str, Array], names: Sequence[str]) -> Array:
 def _occupied(packed: Sums) -> Array:
     if "labels" not in packed:
         return np.zeros(0, np.int64)
-    points = sum(x[:, 0] for name, x in part(packed, "share").items() if name.startswith("n_"))
+    points = sum(
+        x[:, _SQUARES] for name, x in part(packed, "share").items() if name.startswith("n_")
+    )
     return np.asarray(packed["labels"][np.asarray(points) > 0])
 
 
@@ -157,7 +169,7 @@ def _leave_one_out(packed: Sums, labels: Array) -> Iterator[Sums]:
     totals, touching = part(packed, "total"), part(packed, "touching")
     for label in labels:
         own = packed["labels"] == label
-        rest = {name: totals[name] - touching[name][own].sum(axis=0) for name in totals}
+        rest = {name: without(totals[name], touching[name][own].sum(axis=0)) for name in totals}
         # Where no tuple is left, the other sums hold only rounding error.
         yield {name: np.where(np.abs(x[..., :1]) < 0.5, 0.0, x) for name, x in rest.items()}
 

@@ -12,7 +12,7 @@ from shatterkit._engine.cells import BLOCK, Blocks, points_only, with_cells
 from shatterkit._engine.memory import Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, to_slots
-from shatterkit.catalog import Catalog, summed
+from shatterkit.catalog import Catalog
 from shatterkit.correlation import _spinors
 from shatterkit.correlation._pair_values import FIELD, NUMBER, WEIGHT
 from shatterkit.correlation._patches import Patching
@@ -97,21 +97,3 @@ def field_sample(
     if field == "shear":
         _spinors.fill_cells(blocks, members, len(tree.order), runner, squares=bool(extra))
     return Sample(tree, Blocks(*map(frozen, blocks)))
-
-
-def shot_variance(catalog: Catalog, field: Field) -> float:
-    """sum(w^2 f^2) / sum(w) for one component f of the field, a scalar being taken about its mean.
-
-    If weights and noise do not depend on position, a mean over tuples of total weight W has a
-    variance of the product of these, over W.
-    """
-    weights = catalog.weights
-    total = summed(catalog, weights.sum())
-    if total == 0:
-        return np.nan
-    squares: Array | float = 1.0
-    if field == "shear":
-        squares = np.abs(np.asarray(catalog.shear)) ** 2 / 2
-    elif field == "scalar":
-        squares = (catalog.scalar - summed(catalog, (weights * catalog.scalar).sum()) / total) ** 2
-    return float(summed(catalog, (weights**2 * squares).sum()) / total)

@@ -18,7 +18,7 @@ from shatterkit.errors import TooLargeError
 _FIRST_STRATA, _MOST_STRATA = 2**10, 2**20
 _FIRST_SAMPLES, _MOST_PILOT, _MOST_SAMPLES = 2**15, 2**25, 2**29
 _PILOT_HITS = 400
-_SAMPLES_PER_SPLIT = 12  # what making one more stratum costs
+_SAMPLES_PER_SPLIT = 60  # what making one more stratum costs
 _TRY_EXACT = 2**24  # with more samples than this to draw, counting may be quicker
 _CHUNK = 2**18
 
@@ -105,13 +105,26 @@ class Strata:
         return draws, hits
 
 
+def _first_strata(search: Search, weighted: bool) -> Strata:
+    strata = Strata(search, np.array([[each.start for each in search.roots]]), weighted)
+    strata.shatter(_FIRST_STRATA)
+    return strata
+
+
+def rough_lower_bound(search: Search) -> float:
+    """A number that the count exceeds all but surely, from one small sample."""
+    strata = _first_strata(search, False)
+    sizes = strata.sizes()
+    worth = max(sizes.sum(), 1) / _FIRST_SAMPLES
+    hits = strata.sample(np.full(len(sizes), 1 / worth), np.random.default_rng(0))[1].sum()
+    return float(strata.certain + worth * max(hits - 10 * np.sqrt(hits), 0))
+
+
 def estimate(
     search: Search, weighted: bool, rtol: float, confidence: float, random: np.random.Generator
 ) -> Estimate:
     """The number (or weight) of matches, within `rtol` unless that needs too many samples."""
-    roots = np.array([[each.start for each in search.roots]])
-    strata, z = Strata(search, roots, weighted), float(special.ndtri(0.5 + confidence / 2))
-    strata.shatter(_FIRST_STRATA)
+    strata, z = _first_strata(search, weighted), float(special.ndtri(0.5 + confidence / 2))
     pilot, tried_exact = _FIRST_SAMPLES, False
     while strata.sizes().any():
         sizes = strata.sizes()

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from shatterkit._checks import as_integer
+from shatterkit._derived import tree_of
 from shatterkit._engine.compiler import compiled_methods, inline
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, frontier, node_range, pair_distance2, point_range
 from shatterkit._engine.walk_tuples import ENUMERATE, EXCLUDE, walk_tuples
-from shatterkit.catalog import Catalog, Points, as_catalog, describe_space, tree_of
+from shatterkit._space import describe_space
+from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.correlation._matchers import MAX_ORDER
 from shatterkit.correlation._tuple_results import Tuples
 from shatterkit.errors import InputError

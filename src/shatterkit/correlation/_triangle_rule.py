@@ -18,6 +18,7 @@ from shatterkit._engine.tree import Tree, distance2, node_range
 from shatterkit._engine.vector import (
     Mask,
     Vec,
+    add_to,
     compress,
     count,
     lane_numbers,
@@ -276,4 +277,4 @@ def _bin_batch(rule: Any, tree: Tree, k: int, filled: int, sums: Array) -> None:
         stride = -(-len(values) // WIDTH) * WIDTH
         for value in range(0, stride, WIDTH):
             here = cell * stride + value
-            store(sums, here, load(sums, here) + load(lists.values, place * stride + value))
+            add_to(sums, here, load(lists.values, place * stride + value))

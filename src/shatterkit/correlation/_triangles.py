@@ -1,5 +1,6 @@
 """Three-point functions, summed triangle by triangle."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.walk_tuples import walk_tuples
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Catalog, Points, as_catalog, describe_space
+from shatterkit._space import describe_space
+from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.correlation._binning import separation_bins, separation_edges
 from shatterkit.correlation._clustering import data_and_randoms
+from shatterkit.correlation._noise import shot_variance, variance_of_mean
 from shatterkit.correlation._patches import Patches, Patching, Tally
 from shatterkit.correlation._resampling import pack
 from shatterkit.correlation._samples import (
@@ -24,7 +27,6 @@ from shatterkit.correlation._samples import (
     as_theta,
     field_sample,
     require_field,
-    shot_variance,
 )
 from shatterkit.correlation._triangle_results import (
     ScalarThreePoint,
@@ -35,8 +37,7 @@ from shatterkit.correlation._triangle_results import (
 from shatterkit.correlation._triangle_rule import BATCH, TriangleGrid, TriangleLists, TriangleRule
 from shatterkit.correlation._triangle_values import VALUE, DataAndRandoms, ScalarTriple, ShearTriple
 from shatterkit.correlation._tuple_tasks import GrowingLists, seeds_by_task
-from shatterkit.errors import InputError
-from shatterkit.result import ratio
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 
 
 @job()
@@ -177,7 +178,7 @@ def _field_triangles(
     )
     _sum_triangles(sample, grid, values, theta, [tally], runner)
     weight = tally.total[..., 1].copy()
-    return np.sqrt(np.abs(ratio(shot_variance(catalog, field) ** 3, weight))), axes | {
+    return np.sqrt(variance_of_mean([(catalog, field)] * 3, weight)), axes | {
         "sums": pack(patching, {"triangles": tally, "n_a": patching.moments(catalog)}),
         "ntriangles": tally.count,
         "weight": weight,
@@ -210,6 +211,14 @@ def _grid(
     u_edges, v_edges = as_edges(u_edges, "u_edges"), as_edges(v_edges, "v_edges", signed=True)
     if u_edges[-1] > 1 or np.abs(v_edges).max() > 1:
         raise InputError("u_edges must lie within [0, 1], and v_edges within [-1, 1]")
+    longest = edges[-1] * (1 + u_edges[-1] * np.abs(v_edges).max())
+    if catalog.box is not None and longest > catalog.box.min() / 2:
+        warnings.warn(
+            f"the longest side, r (1 + u |v|), reaches {longest:g}: beyond half the periodic box, "
+            "it is that of a nearer image",
+            ShatterkitWarning,
+            stacklevel=caller_level(),
+        )
     if v_edges[0] < 0 and not planar:
         raise InputError(
             "only triangles in a plane or on the sky have a handedness: start v_edges at 0"

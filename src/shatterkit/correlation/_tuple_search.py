@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from shatterkit._derived import joined
 from shatterkit._engine.build import build_tree
 from shatterkit._engine.cells import Blocks, points_only
 from shatterkit._engine.compiler import kernel
@@ -13,13 +14,12 @@ from shatterkit._engine.memory import Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, to_slots
 from shatterkit._engine.walk_tuples import walk_tuples
-from shatterkit.catalog import Catalog, joined
+from shatterkit.catalog import Catalog
 from shatterkit.correlation._matchers import Matcher, make_matcher
-from shatterkit.correlation._patches import Patching, Tally
+from shatterkit.correlation._patches import Patching, Tally, require_countable
 from shatterkit.correlation._tuple_rule import ALIVE, TupleLists, TupleRule
 from shatterkit.correlation._tuple_sinks import Counter
 from shatterkit.correlation._tuple_tasks import GrowingLists, seeds_by_task
-from shatterkit.errors import TooLargeError
 
 UNLIMITED = 2**62
 
@@ -194,7 +194,6 @@ class Search(Walk):
             by_task[number] = part[0].counts.sum()
             for roots, sums in zip(tasks[number][1] % patching.count, part[0].sums, strict=True):
                 tally.add(roots.tolist(), sums)
-            require_countable(tally.total[0])
             undecided.append(part[1])
             unfinished[0] += len(part[1])
 
@@ -203,11 +202,3 @@ class Search(Walk):
         require_countable(tally.total[0])
         left = np.concatenate([np.zeros((0, self.order), np.int64), *undecided])
         return Counted(int(by_task.sum()), tally, not unfinished[0], left, by_task)
-
-
-def require_countable(count: float) -> None:
-    """Refuse a count that 64 bits cannot hold."""
-    if count > 9e18:
-        raise TooLargeError(
-            f"at least {count:.2g} tuples match, too many for 64 bits; use estimate_tuples"
-        )

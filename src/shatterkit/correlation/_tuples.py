@@ -8,19 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_choice, as_generator, as_number, as_numbers, seed_record
+from shatterkit._derived import projected
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
 from shatterkit._files import PathLike
 from shatterkit._jobs import job
-from shatterkit.catalog import Catalog, Points, as_catalogs, describe_space, projected
+from shatterkit._space import describe_space
+from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._clustering import data_and_randoms
 from shatterkit.correlation._estimators import coefficients, shot_noise
 from shatterkit.correlation._matchers import Matcher, as_thresholds, matching_variant
 from shatterkit.correlation._patches import Patches, Patching, Tally
 from shatterkit.correlation._resampling import pack
-from shatterkit.correlation._sampling import Estimate, Strata, estimate, is_within
+from shatterkit.correlation._sampling import (
+    Estimate,
+    Strata,
+    estimate,
+    is_within,
+    rough_lower_bound,
+)
 from shatterkit.correlation._tuple_results import (
     TupleClustering,
     TupleCounts,
@@ -321,10 +329,16 @@ def find_tuples(
         raise InputError("find_tuples takes one matcher at a time")
     forest = Forest(roles, len(roles), Patching(None, []), runner)
     search = Search(forest, roles, low, high, runner)
+
+    def require_room(count: float) -> None:
+        require_memory(
+            32.0 * count * len(roles), f"a list of {count:.3g} tuples", "narrow the matcher"
+        )
+
+    # Counting a list that is far too long could take days, so sample it first.
+    require_room(rough_lower_bound(search))
     counted = search.count()
-    require_memory(
-        32.0 * counted.count * len(roles), f"a list of {counted.count} tuples", "narrow the matcher"
-    )
+    require_room(counted.count)
     offsets = np.cumsum([0, *map(len, forest.catalogs)])[[forest.catalogs.index(x) for x in roles]]
 
     def work(task: tuple[tuple[Array, Array], int]) -> Array:

@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 from shatterkit._checks import as_choice, as_number
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import Points, as_lengths
+from shatterkit._space import as_lengths
+from shatterkit.catalog import Points
 from shatterkit.density._kde import (
     as_bandwidths,
     log_bounds,

@@ -8,17 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_number, require_finite
-from shatterkit._engine.memory import Array
+from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._jobs import job
-from shatterkit.catalog import (
-    Catalog,
-    Points,
-    as_catalog,
-    as_lengths,
-    as_separations,
-    require_within_half_box,
-)
+from shatterkit._space import as_lengths, as_separations, require_within_half_box
+from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.density._kernels import EPANECHNIKOV, Kernel, deviation, kind_of, log_volume
 from shatterkit.density._profile import Profile
 from shatterkit.density._sums import kernel_sums
@@ -110,7 +104,12 @@ def log_bounds(
     `volume` is the logarithm of the kernel's integral. With `weights`, those are summed in place of the
     points' own, which still normalise.
     """
-    points, order = pairing.points, np.argsort(widths)
+    points, order, shape = pairing.points, np.argsort(widths), (len(widths), len(pairing.queries))
+    require_memory(
+        90.0 * shape[0] * shape[1],
+        f"{shape[0]} bandwidths at {shape[1]} points",
+        "use fewer at a time",
+    )
     dimension, own = space_dimension(points), points.weights / points.weights.max()
     with np.errstate(divide="ignore", over="ignore"):
         log_weights = np.log(
@@ -277,7 +276,11 @@ def rule_of_thumb(points: Points, *, kernel: Kernel = "gaussian") -> float:
     catalog = as_catalog(points)
     require_density(catalog, False)
     weights, dimension = catalog.weights / catalog.weights.sum(), space_dimension(catalog)
-    steps = catalog.positions - catalog.positions[0]
+    steps = catalog.positions - catalog.positions[weights.argmax()]
+    for step, period in zip(steps.T, () if catalog.box is None else catalog.box, strict=False):
+        if np.isfinite(period):  # cut the box opposite the circular mean, wherever its origin is
+            turns = np.exp(2j * np.pi * step / period)
+            step[:] = np.angle(turns * np.conj(weights @ turns or 1)) * period / (2 * np.pi)
     spread = math.sqrt(
         np.average((steps - np.average(steps, 0, weights)) ** 2, 0, weights).sum() / dimension
     )

@@ -9,7 +9,8 @@ from scipy.special import logsumexp
 from shatterkit._checks import as_number, finite_column
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import Points, as_catalogs, as_lengths
+from shatterkit._space import as_lengths
+from shatterkit.catalog import Points, as_catalogs
 from shatterkit.density._kde import (
     as_bandwidths,
     kde,
@@ -23,7 +24,7 @@ from shatterkit.density._profile import Profile
 from shatterkit.errors import InputError
 from shatterkit.neighbors._search import describe, nearest
 from shatterkit.neighbors._trees import pair_up
-from shatterkit.result import Result, ratio, record
+from shatterkit.result import Result, record
 
 
 @record
@@ -83,6 +84,8 @@ def regress(
     )
     if width.ndim:
         raise InputError("bandwidth must be one number")
+    counted = y[catalog.weights > 0]
+    y = y.clip(counted.min(), counted.max())
     # Each value is a mixture of the least and the greatest, so both sums have positive terms.
     share = (y - y.min()) / (np.ptp(y) or 1.0)
     options: dict[str, Any] = {"rtol": rtol, "skips_self": bool(leave_one_out)}
@@ -182,21 +185,25 @@ def classify_by_neighbors(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Classification:
-    """The vote of the k nearest points, by their weights. A tie goes to the first class in sorted order."""
+    """The vote of the k nearest points that have any weight, by their weights.
+
+    Without queries, each point leaves itself out. A tie goes to the first class in sorted order.
+    """
     catalog, others = as_catalogs(points, points if queries is None else queries)
     require_density(catalog, False)
     classes, numbers = _classes(labels, len(catalog))
-    found = nearest(
-        catalog, None if queries is None else others, k=k, threads=threads, progress=progress
-    )
-    cells = np.arange(len(others))[:, None] * len(classes) + numbers[found.indices]
-    votes = np.bincount(
-        cells.ravel(), catalog.weights[found.indices].ravel(), len(others) * len(classes)
-    ).reshape(-1, len(classes))
-    probabilities = ratio(votes, votes.sum(axis=1, keepdims=True))
+    votes, voting = np.zeros((len(others), len(classes))), catalog.weights > 0
+    voters = catalog if voting.all() else catalog[voting]
+    # A voter leaves itself out, and any other query has no self among the voters.
+    outside = ~voting if queries is None else np.ones(len(others), np.bool_)
+    for rows, asked in ((~outside, None), (outside, others[outside])):
+        if rows.any() or asked is not None:
+            found = nearest(voters, asked, k=k, threads=threads, progress=progress)
+            cells = np.flatnonzero(rows)[:, None], numbers[voting][found.indices]
+            np.add.at(votes, cells, voters.weights[found.indices])
     return Classification(
         choice=votes.argmax(axis=1),
-        probabilities=probabilities,
+        probabilities=votes / votes.sum(axis=1, keepdims=True),
         classes=classes.tolist(),
-        parameters=found.parameters,
+        parameters=found.parameters | {"points": [len(catalog), len(others)]},
     )

@@ -20,6 +20,7 @@ from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range, points_range
 from shatterkit._engine.vector import (
     Vec,
+    add_to,
     lane_numbers,
     load,
     mask_bits,
@@ -248,11 +249,6 @@ def _settle_by_points(rule: SumRule, a: Tree, b: Tree, visit: Visit, number: int
 
 
 @inline
-def _add(rule: SumRule, number: int, part: int, i: int, amount: Vec) -> None:
-    store(rule.sums, (number, part, i), load(rule.sums, (number, part, i)) + amount)
-
-
-@inline
 def _add_terms(
     rule: SumRule, distances: Array, first: int, end: int, number: int, i: int, same: bool
 ) -> None:
@@ -268,8 +264,8 @@ def _add_terms(
         if weight:  # so that a weightless point adds nothing, even where the kernel is infinite
             term = load(values, (j - first) * WIDTH) * weight
             value, size = value + term, size + abs(term)
-    _add(rule, number, VALUE, i, value)
-    _add(rule, number, SIZE, i, size)
+    add_to(rule.sums, (number, VALUE, i), value)
+    add_to(rule.sums, (number, SIZE, i), size)
 
 
 @inline
@@ -313,9 +309,9 @@ def _add_series(
             return True
     if mask_bits(~good) or not math.isfinite(scale**_TERMS):
         return False
-    _add(rule, number, VALUE, i, value)
-    _add(rule, number, ERROR, i, error)
-    _add(rule, number, SIZE, i, value - error)
+    add_to(rule.sums, (number, VALUE, i), value)
+    add_to(rule.sums, (number, ERROR, i), error)
+    add_to(rule.sums, (number, SIZE, i), value - error)
     return True
 
 

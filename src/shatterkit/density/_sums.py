@@ -3,7 +3,7 @@
 import numpy as np
 
 from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen, require_memory
+from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
 from shatterkit._engine.walk import NEAREST_FIRST, walk
@@ -41,11 +41,6 @@ def kernel_sums(
     halts. `scales` must decrease. With `single_tree`, each leaf of queries walks on its own.
     """
     a, b, shape = pairing.query_tree, pairing.references, (len(scales), len(pairing.queries))
-    require_memory(
-        90.0 * shape[0] * shape[1],
-        f"{shape[0]} bandwidths at {shape[1]} points",
-        "use fewer at a time",
-    )
     references = frozen(to_slots(b, weights, np.broadcast_to(sharpness, len(weights))))
     sizes = np.abs(references[WEIGHT])
     columns = node_sums(b, np.array([references[WEIGHT], sizes])), node_extremes(b, sizes)[:, 1:]

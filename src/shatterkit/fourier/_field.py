@@ -130,7 +130,8 @@ def density_field(
         progress: Whether to show a bar. The default is to do so on a terminal.
         comm: An mpi4py communicator. Each rank gives its own particles, and keeps part of the mesh.
     """
-    ranks, runner = Ranks(comm), Runner(threads, progress)
+    ranks = Ranks(comm)
+    runner = Runner(threads, progress if ranks.rank == 0 else False)
     with ranks.together():
         particles, stencil = Particles(points, box, ranks), scheme_of(scheme)
         mesh, dtype, copies = (

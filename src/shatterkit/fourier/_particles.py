@@ -51,7 +51,7 @@ class Particles:
         if not heads:
             raise InputError("there are no points")
         first = heads[0] if first is None else first
-        self._pieces, self.unit = itertools.chain([first], pieces), unit_of(first)
+        self._pieces, self.unit = itertools.chain([first], pieces), unit_of(first) or unit_of(box)
         own = first.box if isinstance(first, Catalog) else None
         shape = np.shape(first.positions if isinstance(first, Catalog) else first)
         if len(shape) != 2:
@@ -84,6 +84,10 @@ class Particles:
                     piece.box is not None and not np.array_equal(piece.box, self.box)
                 ):
                     raise InputError(f"{piece} does not lie in the box {self.box}")
+                if piece.unit not in (None, self.unit):
+                    raise InputError(
+                        f"the catalogues have different units: {self.unit} and {piece.unit}"
+                    )
                 weights = piece.weights if piece.weighted else weights
                 piece = piece.positions
             piece, weights = piece[self._share], weights[self._share]

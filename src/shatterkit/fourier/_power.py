@@ -182,6 +182,8 @@ def _measure(
         raise InputError(
             f"the fields have different meshes: {a.nmesh} in {a.box}, and {b.nmesh} in {b.box}"
         )
+    if a.unit and b.unit and a.unit != b.unit:
+        raise InputError(f"the fields have different units: {a.unit} and {b.unit}")
     names = tuple("xyz"[: len(mesh.axes)])
     los = as_choice(los or names[-1], "los", names)  # type: ignore[arg-type]
     edges = shell_edges(edges, a, mesh.nyquist)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from shatterkit._checks import as_choice, as_number
+from shatterkit._derived import moved
 from shatterkit._units import COMOVING, WithUnit, as_cosmology, in_unit
-from shatterkit.catalog import Catalog, as_catalog, moved
+from shatterkit.catalog import Catalog, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.fourier._power import Axis
 

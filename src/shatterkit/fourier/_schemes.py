@@ -10,7 +10,7 @@ from scipy import fft, special
 from shatterkit._checks import as_choice, as_integer, as_number, as_numbers
 from shatterkit._engine.compiler import compiled_methods
 from shatterkit._engine.memory import Array
-from shatterkit.catalog import finite_box
+from shatterkit._space import finite_box
 from shatterkit.errors import InputError
 
 Scheme = Literal["ngp", "cic", "tsc", "pcs"]

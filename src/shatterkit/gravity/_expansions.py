@@ -18,6 +18,7 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import CHILD, START, STOP, Tree, node_extremes, node_sums, to_slots
 from shatterkit._engine.vector import (
     Vec,
+    add_to,
     lane_numbers,
     largest,
     load,
@@ -249,4 +250,4 @@ def _to_points(
                     result += read(local, (node, read(terms.products, (k, n)))) * load(
                         powers, (n, 0)
                     )
-                store(sums, (k, slot), load(sums, (k, slot)) + result)
+                add_to(sums, (k, slot), result)

@@ -4,16 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_number
+from shatterkit._derived import tree_of
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
-from shatterkit.catalog import (
-    Catalog,
-    Points,
-    as_catalogs,
-    describe_space,
-    lengths_per_point,
-    tree_of,
-)
+from shatterkit._space import describe_space, lengths_per_point
+from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.gravity._solver import LEAF_SIZE, solve
 from shatterkit.result import Result, record
@@ -21,13 +16,13 @@ from shatterkit.result import Result, record
 
 @record
 class Field(Result):
-    """The field at each target, with G = 1."""
+    """The field at each query, with G = 1."""
 
     potential: Array
     acceleration: Array
     """(N, 3)"""
     error: float
-    """The rms relative error of the acceleration, measured on a sample of the targets."""
+    """The rms relative error of the acceleration, measured on a sample of the queries."""
 
     _tabulated = ("potential", "acceleration")
 
@@ -48,7 +43,7 @@ def require_open_space(points: Catalog) -> None:
 
 def field(
     points: Points,
-    targets: Points | None = None,
+    queries: Points | None = None,
     *,
     softening: ArrayLike = 0.0,
     rtol: float = 1e-3,
@@ -59,22 +54,22 @@ def field(
 
     Args:
         points: The sources. Their weights are the masses, of either sign.
-        targets: By default the points, none of which acts on itself.
+        queries: By default the points, none of which acts on itself.
         softening: The radius of the cubic spline over which a mass is spread: one, or one per
             point. Two points use the larger of theirs. Unsoftened points at one place do not interact.
-        rtol: The rms, over the targets, of the relative error in the acceleration. 0 sums directly.
+        rtol: The rms, over the queries, of the relative error in the acceleration. 0 sums directly.
     """
-    runner, own, rtol = Runner(threads, progress), targets is None, as_number(rtol, "rtol", 0, 0.5)
-    points, targets = as_catalogs(points, points if targets is None else targets)
+    runner, own, rtol = Runner(threads, progress), queries is None, as_number(rtol, "rtol", 0, 0.5)
+    points, queries = as_catalogs(points, points if queries is None else queries)
     require_open_space(points)
     radii = lengths_per_point(softening, points, "softening")
-    potential, acceleration, error = np.zeros(len(targets)), np.zeros((len(targets), 3)), 0.0
-    if len(points) and len(targets):
+    potential, acceleration, error = np.zeros(len(queries)), np.zeros((len(queries), 3)), 0.0
+    if len(points) and len(queries):
         a, b = (
             tree_of(each, runner, kind="midpoint", leaf_size=LEAF_SIZE)
-            for each in (targets, points)
+            for each in (queries, points)
         )
-        own_radii = radii if own else np.zeros(len(targets))
+        own_radii = radii if own else np.zeros(len(queries))
         potential, acceleration, error = solve(
             a, own_radii, b, points.weights, radii, rtol, runner, own
         )
@@ -88,5 +83,5 @@ def field(
         potential=potential,
         acceleration=acceleration,
         error=error,
-        parameters={"statistic": "gravity", **options, **describe_space(points, targets)},
+        parameters={"statistic": "gravity", **options, **describe_space(points, queries)},
     )

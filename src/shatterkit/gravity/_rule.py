@@ -11,6 +11,7 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, frontier, node_range
 from shatterkit._engine.vector import (
     Vec,
+    add_to,
     lane_numbers,
     load,
     mask_bits,
@@ -125,10 +126,9 @@ class GravityRule(NamedTuple):
                 x, y, z = offsets(self.targets.coords, slot, self.sources.spheres, visit.b)
                 derivatives(terms, x, y, z, batch.derivatives)
                 for k in range(4):
-                    _add(
+                    add_to(
                         self.sums,
-                        k,
-                        slot,
+                        (k, slot),
                         contracted(terms, k, self.moments, visit.b, batch.derivatives),
                     )
         else:
@@ -172,15 +172,10 @@ class GravityRule(NamedTuple):
                     pull_y + strength * dy,
                     pull_z + strength * dz,
                 )
-            _add(self.sums, 0, slot, depth)
-            _add(self.sums, 1, slot, pull_x)
-            _add(self.sums, 2, slot, pull_y)
-            _add(self.sums, 3, slot, pull_z)
-
-
-@inline
-def _add(rows: Array, row: int, start: int, values: Vec) -> None:
-    store(rows, (row, start), load(rows, (row, start)) + values)
+            add_to(self.sums, (0, slot), depth)
+            add_to(self.sums, (1, slot), pull_x)
+            add_to(self.sums, (2, slot), pull_y)
+            add_to(self.sums, (3, slot), pull_z)
 
 
 @inline
@@ -263,7 +258,7 @@ def _translate(terms: Terms, moments: Array, local: Array, batch: Batch) -> None
         by_pair = _rows_across(batch.gains, (k, k + 1, k + 2, k + 3, k + 4, k + 5, k + 6, k + 7), 0)
         for number in range(WIDTH):
             if number < read(batch.length, 0):
-                _add(local, read(batch.nodes, (0, number)), k, by_pair[number])
+                add_to(local, (read(batch.nodes, (0, number)), k), by_pair[number])
     store(batch.length, 0, 0)
 
 

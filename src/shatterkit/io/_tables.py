@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from shatterkit._checks import import_extra
+from shatterkit._checks import import_extra, rows_of
 from shatterkit._engine.memory import Array
 from shatterkit._files import plain
 from shatterkit.errors import FileError
@@ -53,11 +53,6 @@ def open_table(path: Path, table: str | int | None) -> Table:
             f"{path} does not begin as a {path.suffix} file does: it is empty or foreign"
         )
     return TextTable(path, gzipped)
-
-
-def rows_of(part: tuple[int, int], length: int) -> slice:
-    """Run number part[0] of part[1] equal runs of rows."""
-    return slice(length * part[0] // part[1], length * (part[0] + 1) // part[1])
 
 
 class FitsTable:
@@ -229,10 +224,22 @@ class _EcsvTable:
     def __init__(self, path: Path) -> None:
         from astropy.table import Table as AstropyTable
 
-        self._table = AstropyTable.read(path, format="ascii.ecsv")
-        self.names = list(self._table.colnames)
-        self.units = {name: str(x.unit) for name, x in self._table.items() if x.unit}
+        with path.open(encoding="utf-8-sig") as stream:
+            header = []
+            for line in stream:
+                header.append(line)
+                if line.strip() and not line.startswith("#"):
+                    break
+        self._path, self._empty = path, AstropyTable.read(header, format="ascii.ecsv")
+        self.names = list(self._empty.colnames)
+        self.units = {name: str(x.unit) for name, x in self._empty.items() if x.unit}
 
     def read(self, names: Sequence[str], part: tuple[int, int]) -> list[Array]:
-        rows = rows_of(part, len(self._table))
-        return [np.ma.array(self._table[name][rows].data) for name in names]
+        text = TextTable(self._path, gzipped=False)
+        if text.names == self.names and all(
+            self._empty[x].dtype == np.float64 and self._empty[x].ndim == 1 for x in names
+        ):
+            return text.read(names, part)
+        # Only astropy knows the other kinds of column, and it reads every row.
+        table = type(self._empty).read(self._path, format="ascii.ecsv")
+        return [np.ma.array(table[name][rows_of(part, len(table))].data) for name in names]

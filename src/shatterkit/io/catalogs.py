@@ -62,7 +62,7 @@ def read_catalog(
         patch: Patch labels, used only when asked for.
         angle_unit: The unit of RA and Dec, such as "rad", overriding the file's.
         table: A FITS HDU, or an HDF5 group or dataset. The default is the first or only table.
-        part: Read only one of several equal runs of rows, such as (rank, size) under MPI.
+        part: Read only one of several about equal runs of rows, such as (rank, size) under MPI.
     """
     path, part = Path(path), as_part(part)
     with reading(path, "a catalogue"):

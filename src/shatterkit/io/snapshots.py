@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_integer, as_part
+from shatterkit._checks import as_integer, as_part, rows_of
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._files import PathLike, plain, reading
 from shatterkit._units import WithUnit, require_known_unit
@@ -132,7 +132,7 @@ class Snapshot:
         self, name: str, kinds: list[int], size: int, part: tuple[int, int] = (0, 1)
     ) -> Iterator[Array]:
         for kind, file in itertools.product(kinds, self._files):
-            start, stop = (file.counts[kind] * share // part[1] for share in (part[0], part[0] + 1))
+            start, stop, _ = rows_of(part, file.counts[kind]).indices(file.counts[kind])
             if stop > start and name not in self._blocks_of(file, kind):
                 names = plain(", ".join(self._blocks_of(file, kind)))
                 raise FileError(
@@ -150,22 +150,22 @@ class Snapshot:
                         values = values * math.sqrt(1 / max(1 + self.redshift, 1e-300))
                 yield values
 
-    def read(self, name: str, types: Types = None) -> Array:
+    def read(self, name: str, types: Types = None, *, part: tuple[int, int] = (0, 1)) -> Array:
         """One block, by type and then in the files' order. Velocities are peculiar ones.
 
         The usual blocks are "positions", "velocities", "ids", "masses", "internal_energy", "density"
-        and "smoothing_length"; others keep the file's names.
+        and "smoothing_length"; others keep the file's names. `part` is as in `read_catalog`.
         """
-        kinds = self._kinds(types)
-        self._require_memory(kinds, 48)
+        kinds, part = self._kinds(types), as_part(part)
+        self._require_memory(kinds, 48 / part[1])
         return np.concatenate(
-            list(self._pieces(name, kinds, 2**62))
+            list(self._pieces(name, kinds, 2**62, part))
             or [np.zeros((0, 3) if name in ("positions", "velocities") else 0)]
         )
 
-    def _require_memory(self, kinds: list[int], bytes_each: int) -> None:
+    def _require_memory(self, kinds: list[int], bytes_each: float) -> None:
         count = sum(self.counts[kind] for kind in kinds)
-        require_memory(float(bytes_each) * count, f"{count} particles", "read them with chunks()")
+        require_memory(bytes_each * count, f"{count} particles", "read them with chunks()")
 
     def _catalog(self, columns: dict[str, Any], kinds: list[int]) -> Catalog:
         try:
@@ -185,12 +185,15 @@ class Snapshot:
         some = any("masses" in self.blocks(kind) for kind in kinds)
         return ["positions", *["masses"] * some, *["velocities"] * velocities]
 
-    def catalog(self, types: Types = None, *, velocities: bool = False) -> Catalog:
+    def catalog(
+        self, types: Types = None, *, velocities: bool = False, part: tuple[int, int] = (0, 1)
+    ) -> Catalog:
         """The particles as one catalogue, weighted by their masses."""
         kinds = self._kinds(types)
-        self._require_memory(kinds, 128 if velocities else 80)
+        self._require_memory(kinds, (128 if velocities else 80) / as_part(part)[1])
         return self._catalog(
-            {name: self.read(name, types) for name in self._names(kinds, velocities)}, kinds
+            {name: self.read(name, types, part=part) for name in self._names(kinds, velocities)},
+            kinds,
         )
 
     def chunks(
@@ -201,7 +204,7 @@ class Snapshot:
         size: int = 2**21,
         part: tuple[int, int] = (0, 1),
     ) -> Iterator[Catalog]:
-        """The same particles, as catalogues of at most `size`. `part` is as in `read_catalog`."""
+        """The same particles, as catalogues of at most `size`."""
         kinds, size = self._kinds(types), as_integer(size, "size", 1)
         names = self._names(kinds, velocities)
         for pieces in zip(

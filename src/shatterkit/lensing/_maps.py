@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from shatterkit import _sphere
-from shatterkit._checks import as_integer
+from shatterkit._derived import directions_of
 from shatterkit._engine.memory import Array, require_memory
-from shatterkit.catalog import Catalog, Points, as_catalog, directions_of
+from shatterkit._healpix import as_nside
+from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.result import Result, record
 
@@ -27,9 +28,7 @@ def as_targets(targets: Points | None, nside: Any) -> tuple[Catalog, dict[str, A
         sky = directions_of(as_catalog(targets))
         ra, dec = (sky.ra, sky.dec) if sky.ra is not None else _sphere.sky_angles(sky.positions)
         return sky, {"nside": None, "ra": ra, "dec": dec}
-    nside = as_integer(nside, "nside", 1)
-    if nside & (nside - 1):
-        raise InputError(f"nside must be a power of 2, not {nside}")
+    nside = as_nside(nside)
     require_memory(12 * 250.0 * nside**2, f"a map of nside {nside}", "lower nside")
     return directions_of(Catalog(pixel_vectors(nside))), {"nside": nside, "ra": None, "dec": None}
 

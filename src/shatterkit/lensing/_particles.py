@@ -10,13 +10,13 @@ from shatterkit._engine.elementary import log, polynomial
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.vector import (
     Vec,
+    add_to,
     load,
     mask_bits,
     maximum,
     minimum,
     read,
     replaced,
-    store,
     where,
     zeros_like,
 )
@@ -29,6 +29,9 @@ POTENTIAL, DEFLECTION, SHEAR, CONVERGENCE, SKIPPED = 0, 1, 3, 5, 6
 N_OUTPUTS = 7
 """Rows of the output. SKIPPED is the strength of the point masses that lie on the target."""
 
+_COINCIDENT = (
+    1e-14  # radians; one direction, worked out in two ways, differs by up to a tenth of this
+)
 _EXCESS = tuple(1 / n for n in range(10, 1, -1))
 
 
@@ -80,7 +83,7 @@ def add_particles(
                 dx * east[0] + dy * east[1],
             )
             if disc == 0:
-                apart = half2 > 1e-290
+                apart = half2 > _COINCIDENT**2 / 4
                 sums = replaced(sums, SKIPPED, where(apart, sums[SKIPPED], sums[SKIPPED] + k))
                 potential = where(apart, log(half2) + 1.0, 0.0)
                 bend = stretch = where(apart, 1.0 / half2, 0.0)
@@ -98,4 +101,4 @@ def add_particles(
                 sums = replaced(sums, row, sums[row] + terms[row])
         factors = 1.0, 0.5, 0.5, -0.125, -0.25, 1.0, 1.0
         for row in range(N_OUTPUTS):
-            store(out, (row, i), load(out, (row, i)) + factors[row] * sums[row])
+            add_to(out, (row, i), factors[row] * sums[row])

@@ -7,7 +7,7 @@ from shatterkit._engine.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.elementary import log
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree
-from shatterkit._engine.vector import lane_numbers, load, read, splat, store, total, where
+from shatterkit._engine.vector import add_to, lane_numbers, load, read, splat, store, total, where
 from shatterkit._engine.walk import DIRECT, OPEN_A, OPEN_B, TAKE, Visit
 from shatterkit.lensing._caps import WIDEST_CAP, Caps, global_basis, times
 from shatterkit.lensing._particles import (
@@ -79,13 +79,13 @@ def _expand_points(
         constant = potential_offset(load(values, (DISC, slot))) - log(
             1.0 + z[0] * z[0] + z[1] * z[1]
         )
-        store(sums, (0, 0), load(sums, (0, 0)) + k)
-        store(sums, (2, 0), load(sums, (2, 0)) + k * constant)
+        add_to(sums, (0, 0), k)
+        add_to(sums, (2, 0), k * constant)
         power, z = (k, splat(0.0)), (z[0] * (1 / caps.rho(node)), z[1] * (1 / caps.rho(node)))
         for row in range(4, 2 * queue.order + 4, 2):
             power = times(power, z)
-            store(sums, (row, 0), load(sums, (row, 0)) + power[0])
-            store(sums, (row + 1, 0), load(sums, (row + 1, 0)) + power[1])
+            add_to(sums, (row, 0), power[0])
+            add_to(sums, (row + 1, 0), power[1])
     for row in range(2 * queue.order + 4):
         out[row] = total(load(sums, (row, 0))) * (1.0 if row < 4 else -2.0 / (row // 2 - 1))
 
@@ -206,11 +206,11 @@ def _evaluate(tree: Tree, caps: Caps, node: int, terms: Array, order: int, out: 
             )
         phase = 0.5 * n * phase[0], 0.5 * n * phase[1]
         deflection, shear = times(phase, pull), times(times(phase, phase), tide)
-        store(out, (POTENTIAL, slot), load(out, (POTENTIAL, slot)) + value[0] - strength * log(n))
+        add_to(out, (POTENTIAL, slot), value[0] - strength * log(n))
         for part in range(2):
-            store(
+            add_to(
                 out,
                 (DEFLECTION + part, slot),
-                load(out, (DEFLECTION + part, slot)) + deflection[part],
+                deflection[part],
             )
-            store(out, (SHEAR + part, slot), load(out, (SHEAR + part, slot)) + shear[part])
+            add_to(out, (SHEAR + part, slot), shear[part])

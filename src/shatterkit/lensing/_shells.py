@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_edges, as_number, as_numbers, require_finite
+from shatterkit._checks import as_edges, as_number, require_finite
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._units import COMOVING, WithUnit, in_unit
 from shatterkit.catalog import Catalog, Points, as_catalog
@@ -25,6 +25,7 @@ class Shell:
         redshift: By default, that of the distance in the cosmology of the rays.
         smoothing: As for `Solver`.
         neighbors: As for `Solver`.
+        edges: The distances between which its masses lay, so that a source among them is noticed.
     """
 
     masses: Points
@@ -33,6 +34,7 @@ class Shell:
     redshift: float | None = None
     smoothing: ArrayLike | None = None
     neighbors: int | None = None
+    edges: tuple[float, float] | None = None
 
 
 def shells(
@@ -51,15 +53,15 @@ def shells(
             a function that gives either for a shell's distance. Open space is a light cone; a
             periodic box is repeated to fill the shell. Positions are comoving, in Mpc/h unless they
             state their unit.
-        edges: Comoving distances in Mpc/h.
-        observer: Its position among the particles.
+        edges: Comoving distances in Mpc/h. They should include those of the source planes.
+        observer: Its position among the particles, in Mpc/h.
         mass_unit: Msun/h per unit of weight.
         smoothing_length: The particles' comoving radius, in Mpc/h.
         neighbors: Instead, smooth adaptively, as for `Solver`.
     """
     edges, origin = (
         as_edges(in_unit(edges, COMOVING, "edges")),
-        require_finite(as_numbers(observer, "observer"), "observer"),
+        require_finite(in_unit(observer, COMOVING, "observer"), "observer"),
     )
     if origin.shape != (3,) or (smoothing_length is not None and neighbors is not None):
         raise InputError(
@@ -72,7 +74,7 @@ def shells(
             in_unit(smoothing_length, COMOVING, "smoothing_length"), "smoothing_length", 0
         )
     )
-    unit = as_number(mass_unit, "mass_unit", 0, above=True)
+    unit = as_number(in_unit(mass_unit, "solMass/h", "mass_unit"), "mass_unit", 0, above=True)
     supply: Callable[[float], Any] = particles if callable(particles) else lambda _: particles
     return (
         _cut(supply, inner, outer, origin, unit, length, neighbors)
@@ -98,7 +100,7 @@ def _cut(
                 "shells are cut from 3-D positions; on the sky, give distances or redshifts"
             )
         scale = float(in_unit(WithUnit(1.0, chunk.unit), COMOVING, "positions"))
-        positions = (chunk.positions - origin) * scale
+        positions = chunk.positions * scale - origin
         for shift in _images(chunk, origin, scale, inner, outer):
             moved = positions + shift
             r2 = np.einsum("ij,ij->i", moved, moved)
@@ -114,6 +116,7 @@ def _cut(
         distance=distance,
         smoothing=None if length is None else min(float(np.degrees(length / distance)), 90.0),
         neighbors=None if neighbors is None or size < 2 else min(neighbors, size - 1),
+        edges=(float(inner), float(outer)),
     )
 
 
@@ -123,7 +126,7 @@ def _images(chunk: Catalog, origin: Array, scale: float, inner: float, outer: fl
         return np.zeros((1, 3))
     if not np.isfinite(chunk.box).all():
         raise InputError("a box must be periodic along every axis to be tiled")
-    box, corner = chunk.box * scale, -origin * scale
+    box, corner = chunk.box * scale, -origin
     first, last = np.floor((-outer - corner) / box), np.floor((outer - corner) / box)
     require_memory(
         100 * float(np.prod(last - first + 1)), "the copies of the box", "are its lengths in Mpc/h?"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_number, finite_column
+from shatterkit._derived import directions_of, tree_of
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
@@ -13,7 +14,7 @@ from shatterkit._engine.tree import frontier, levels_of, node_extremes, to_slots
 from shatterkit._engine.walk import ALL_PAIRS, walk
 from shatterkit._jobs import job
 from shatterkit._units import in_unit
-from shatterkit.catalog import Catalog, Points, as_catalog, directions_of, tree_of
+from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.lensing._caps import make_caps
 from shatterkit.lensing._maps import SkyValues, as_targets, pole_phases

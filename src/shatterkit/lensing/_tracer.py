@@ -1,6 +1,7 @@
 """Rays through many shells, in a flat, open or closed universe."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
@@ -10,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from shatterkit import _sphere
 from shatterkit._checks import as_integer, as_number, require_finite
+from shatterkit._derived import directions_of
+from shatterkit._engine.checkpoints import require_same_run
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike, fingerprint, load_arrays, save_arrays
 from shatterkit._jobs import job
 from shatterkit._units import COMOVING, as_cosmology, comoving_distance, in_unit
-from shatterkit.catalog import Catalog, Points, as_catalog, directions_of
-from shatterkit.errors import InputError
+from shatterkit.catalog import Catalog, Points, as_catalog
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.lensing._maps import SkyValues, as_targets, pole_phases
 from shatterkit.lensing._ray_steps import JACOBIAN, OFFSET, VELOCITY, Rays, drift, kick, launch
 from shatterkit.lensing._shells import Shell
@@ -182,14 +185,16 @@ class RayTracer:
         """Carry the rays out to a shell and through it. One beyond every source changes nothing."""
         self._add(shell, Runner(threads, progress))
 
-    def _add(self, shell: Shell, runner: Runner) -> None:
+    def _add(self, shell: Shell, runner: Runner) -> bool:
+        """Whether any ray reaches the shell."""
         distance, planes = _distance_of(shell), self._arrays["distances"]
+        _warn_of_sources_within(shell, planes)
         if distance < self._distance:
             raise InputError(
                 f"shells must come in order of distance, but {distance:g} follows {self._distance:g}"
             )
         if distance >= planes.max():
-            return
+            return False
         redshift = self._redshift_at(distance) if shell.redshift is None else shell.redshift
         per_mass = (
             8
@@ -220,10 +225,11 @@ class RayTracer:
             self._arrays["ends"][plane] = self._ends_at(planes[plane], runner)
         self._rays, self._distance = rays, distance
         self._history.append(_fingerprint_of(shell))
+        return True
 
-    def result(self) -> TracedRays:
+    def result(self, *, threads: int | None = None) -> TracedRays:
         """The rays on every source plane, with empty space beyond the last shell added."""
-        runner, arrays = Runner(), self._arrays
+        runner, arrays = Runner(threads), self._arrays
         ends = [
             end if r <= self._distance else self._ends_at(r, runner)
             for r, end in zip(arrays["distances"], arrays["ends"], strict=True)
@@ -274,6 +280,19 @@ def _distance_of(shell: Shell) -> float:
     )
 
 
+def _warn_of_sources_within(shell: Shell, planes: Array) -> None:
+    inner, outer = shell.edges or (0.0, 0.0)
+    margin = 0.01 * (outer - inner)
+    for plane in planes[(planes > inner + margin) & (planes < outer - margin)]:
+        warnings.warn(
+            f"the source plane at {plane:.6g} Mpc/h lies within the shell from {inner:g} to {outer:g}, "
+            f"all of which is taken to lie {'before' if _distance_of(shell) < plane else 'behind'} it; "
+            "put an edge there",
+            ShatterkitWarning,
+            stacklevel=caller_level(),
+        )
+
+
 def _fingerprint_of(shell: Shell) -> str:
     masses = as_catalog(shell.masses)
     smoothing = None if shell.smoothing is None else in_unit(shell.smoothing, "deg", "smoothing")
@@ -314,13 +333,9 @@ def trace(
         "source_distances": source_distances,
     }
     tracer = RayTracer(directions, nside=nside, cosmology=cosmology, born=born, tol=tol, **planes)
-    refusal = (
-        f"the checkpoint {checkpoint} was made with other data or options; remove it to start again"
-    )
     if checkpoint is not None and Path(checkpoint).exists():
         start, tracer = tracer._settings["start"], RayTracer.load(checkpoint)
-        if tracer._settings["start"] != start:
-            raise InputError(refusal)
+        require_same_run(checkpoint, tracer._settings["start"] == start)
     done = list(tracer._history)
     if not runner.job.ranks.agree((tracer._settings["start"], done)):
         raise InputError("every rank must give trace the same options, and see the same checkpoint")
@@ -328,15 +343,12 @@ def trace(
         if runner.job.ranks.size > 1 and not runner.job.ranks.agree(_fingerprint_of(shell)):
             raise InputError("every rank must give trace the same shells")
         if done:
-            if done.pop(0) != _fingerprint_of(shell):
-                raise InputError(refusal)
-        elif _distance_of(shell) < tracer._arrays["distances"].max():
-            tracer._add(shell, runner)
+            require_same_run(checkpoint, done.pop(0) == _fingerprint_of(shell))
+        elif tracer._add(shell, runner):
             if checkpoint is not None and runner.job.ranks.rank == 0:
                 tracer.save(checkpoint)
         elif not isinstance(shells, list | tuple):
             break  # a stream would go on making shells that no ray reaches
         del shell
-    if done:
-        raise InputError(refusal)
-    return tracer.result()
+    require_same_run(checkpoint, not done)
+    return tracer.result(threads=threads)

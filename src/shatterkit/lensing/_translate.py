@@ -13,7 +13,7 @@ import numpy as np
 
 from shatterkit._engine.compiler import inline, subroutine
 from shatterkit._engine.memory import WIDTH, Array, aligned, padded
-from shatterkit._engine.vector import load, read, replaced, splat, store, transposed
+from shatterkit._engine.vector import add_to, load, read, replaced, splat, store, transposed
 from shatterkit.lensing._caps import Caps, Complex, times
 
 MULTIPOLE_TO_MULTIPOLE, MULTIPOLE_TO_LOCAL, LOCAL_TO_LOCAL = range(3)
@@ -184,5 +184,5 @@ def flush(queue: Queue, given: Array, out: Array) -> None:
         for lane in range(WIDTH):
             if lane < waiting:
                 at = read(queue.nodes, (_TARGET, lane)), first
-                store(out, at, load(out, at) + block[lane])
+                add_to(out, at, block[lane])
     queue.nodes[_LENGTH, 0] = 0

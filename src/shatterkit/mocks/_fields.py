@@ -9,7 +9,8 @@ from scipy import fft
 
 from shatterkit._checks import as_generator, as_number
 from shatterkit._engine.memory import Array
-from shatterkit.catalog import Catalog, finite_box
+from shatterkit._space import finite_box
+from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._mesh import Mesh
 from shatterkit.mocks._points import as_count

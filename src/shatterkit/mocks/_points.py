@@ -4,7 +4,8 @@ from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_generator, as_integer, as_number
 from shatterkit._engine.memory import require_memory
-from shatterkit.catalog import Catalog, finite_box
+from shatterkit._space import finite_box
+from shatterkit.catalog import Catalog
 
 
 def as_count(n: int) -> int:

@@ -47,7 +47,8 @@ def zeldovich_power(power: Spectrum, k: ArrayLike, *, k_min: float, k_max: float
     if (k <= 0).any():
         raise InputError("k must be positive")
     step = 0.25 / max(k_max, k.max(initial=0))
-    q = np.arange(0.5, min(12 / k_min, 1500 / k_max) / step) * step
+    end = min(48 / k_min, 1500 / k_max)
+    q = np.arange(0.5, end / step) * step
     nodes, weights = special.roots_legendre(8)
     cuts = np.union1d(np.geomspace(k_min, k_max, 64), np.arange(k_min, k_max, 4 / q[-1]))
     p = (cuts[:-1, None] + np.outer(np.diff(cuts), (nodes + 1) / 2)).ravel()
@@ -60,6 +61,8 @@ def zeldovich_power(power: Spectrum, k: ArrayLike, *, k_min: float, k_max: float
             special.spherical_jn(1, x) / x @ measure,
             2 * special.spherical_jn(2, x) @ measure,
         )
+    # Sharp cuts in k make the correlations ring without end, so the integral fades out.
+    shells = 4 * np.pi * step * q**2 * np.sin(np.pi / 2 * np.minimum(2 - 2 * q / end, 1)) ** 2
     inside = (k >= k_min) & (k <= k_max)
     result = np.zeros(k.shape)
     result[inside] = evaluate(power, k[inside])
@@ -77,5 +80,5 @@ def zeldovich_power(power: Spectrum, k: ArrayLike, *, k_min: float, k_max: float
             series += term
             if order > 1 and np.abs(term).max() < 1e-10 * np.abs(series).max():
                 break
-        result[index] = floor * result[index] + 4 * np.pi * step * (q**2 * series).sum()
+        result[index] = floor * result[index] + (shells * series).sum()
     return result

@@ -1,9 +1,10 @@
 """A user's function of distance: compiled, and checked to be monotonic where it must be."""
 
+import copy
 import inspect
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,8 +65,9 @@ class Kernel:
         _evaluate(self._profile(), values)
         return values[: r.size].reshape(r.shape)
 
-    def _check(self, reach: float, positive: bool) -> None:
-        """Look at the function out to `reach` for anything that would make the bounds untrue."""
+    def _checked(self, reach: float, positive: bool) -> Self:
+        """The kernel, unless out to `reach` it does anything that would make the bounds untrue."""
+        checked = copy.copy(self)
         for low, high in itertools.pairwise(
             [0, *self._turns[self._turns < reach], reach] if reach else []
         ):
@@ -95,6 +97,11 @@ class Kernel:
                     "only if it goes one way between known distances: give the exact places of its "
                     "peaks, dips and jumps as turning_points"
                 )
+            # A special value at 0, as in `1 / r if r > 0 else 0`, is a jump that needs no telling.
+            origin, (near, far) = self(0.0), values[[0, -1]]
+            if low == 0 and (origin < near >= far or origin > near <= far):
+                checked._turns = np.r_[r[0], self._turns]
+        return checked
 
 
 @kernel

@@ -102,7 +102,7 @@ def solve(
         kernel if isinstance(kernel, Kernel) else Kernel(kernel, turning_points=turning_points)
     )
     everything = np.vstack([pairing.points.positions, pairing.queries.positions])
-    compiled._check(
+    compiled = compiled._checked(
         float(np.linalg.norm(np.ptp(everything, axis=0))) if len(everything) else 0.0,
         second == "product",
     )

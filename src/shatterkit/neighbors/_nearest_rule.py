@@ -125,13 +125,6 @@ def _merge(lists: Lists, query: int, found: int, k: int) -> None:
         store(lists.limits, query, read(lists.distance2, (query, k)))
 
 
-def search(pairing: Pairing, k: int, node: int, runner: Runner, skips_self: bool) -> Lists:
-    """`nearest_under`, on the trees of a pairing."""
-    return nearest_under(
-        pairing.query_tree, node, pairing.references, k, runner, skips_self, pairing.direct
-    )
-
-
 def nearest_under(
     tree: Tree,
     node: int,
@@ -183,7 +176,9 @@ def kth_distance2(pairing: Pairing, k: int, runner: Runner, skips_self: bool) ->
     result = aligned(len(pairing.query_tree.order))
 
     def work(node: int) -> None:
-        lists = search(pairing, k, node, runner, skips_self)
+        lists = nearest_under(
+            pairing.query_tree, node, pairing.references, k, runner, skips_self, pairing.direct
+        )
         result[lists.first : lists.first + len(lists.limits)] = lists.limits
 
     runner.run(work, query_tasks(pairing.query_tree, k), label="neighbours")

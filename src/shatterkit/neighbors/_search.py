@@ -16,16 +16,16 @@ from shatterkit._engine.tree import (
     to_slots,
 )
 from shatterkit._engine.walk import ALL_PAIRS, walk
-from shatterkit.catalog import (
-    Points,
+from shatterkit._space import (
     as_lengths,
     as_separations,
     describe_space,
     from_lengths,
     require_within_half_box,
 )
+from shatterkit.catalog import Points
 from shatterkit.errors import InputError
-from shatterkit.neighbors._nearest_rule import query_tasks, search, write_out
+from shatterkit.neighbors._nearest_rule import nearest_under, query_tasks, write_out
 from shatterkit.neighbors._range_rule import RangeRule
 from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
 from shatterkit.result import Result, record
@@ -119,7 +119,15 @@ def nearest(
     distances, indices = np.empty(shape), np.empty(shape, np.int64)
 
     def work(node: int) -> None:
-        lists = search(pairing, shape[1], node, runner, pairing.own)
+        lists = nearest_under(
+            pairing.query_tree,
+            node,
+            pairing.references,
+            shape[1],
+            runner,
+            pairing.own,
+            pairing.direct,
+        )
         write_out(lists, pairing.query_tree.order, pairing.references.order, distances, indices)
 
     runner.run(work, query_tasks(pairing.query_tree, k), label="neighbours")
@@ -140,11 +148,11 @@ def _range_walk(
         raise InputError("a radius cannot be negative")
     require_within_half_box(radii.max(initial=0), pairing.points, "the radius")
     tree = pairing.query_tree
-    lengths = (
-        np.where(radii >= 180, 3.0, as_lengths(radii, pairing.points))
-        if pairing.points.geometry == "sky"
-        else radii
-    )
+    lengths = radii
+    if (
+        pairing.points.geometry == "sky"
+    ):  # with room for the rounding from a chord to an angle and back
+        lengths = np.where(radii >= 180, 3.0, as_lengths(radii, pairing.points) * (1 + 1e-15))
     limits = frozen(
         to_slots(tree, np.maximum(squared_thresholds(np.nextafter(lengths, np.inf)), 5e-324))[0]
     )
@@ -166,6 +174,10 @@ def _range_walk(
     return rule
 
 
+def _counts(pairing: Pairing, radius: ArrayLike, runner: Runner) -> Array:
+    return from_slots(pairing.query_tree, _range_walk(pairing, radius, runner).cursors)
+
+
 def _radius_record(radius: ArrayLike, pairing: Pairing) -> float | None:
     return float(as_separations(radius, pairing.points, "radius")) if np.ndim(radius) == 0 else None
 
@@ -182,7 +194,7 @@ def count_within(
     """Count the points at or within `radius` (one, or one per query). Options are those of `nearest`."""
     runner = Runner(threads, progress)
     pairing = pair_up(points, queries, tree, runner)
-    counts = from_slots(pairing.query_tree, _range_walk(pairing, radius, runner).cursors)
+    counts = _counts(pairing, radius, runner)
     return RangeCounts(
         counts=counts, parameters=describe(pairing, radius=_radius_record(radius, pairing))
     )
@@ -200,9 +212,7 @@ def within(
     """List the points that `count_within` counts."""
     runner = Runner(threads, progress)
     pairing = pair_up(points, queries, tree, runner)
-    offsets = np.r_[
-        0, np.cumsum(from_slots(pairing.query_tree, _range_walk(pairing, radius, runner).cursors))
-    ]
+    offsets = np.r_[0, np.cumsum(_counts(pairing, radius, runner))]
     require_memory(
         17.0 * offsets[-1],
         f"a list of {offsets[-1]} neighbours",

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from shatterkit import correlation
 from shatterkit._checks import as_edges
 from shatterkit._engine.memory import Array
-from shatterkit.catalog import Points, as_catalog, as_catalogs, as_separations
+from shatterkit._space import as_separations
+from shatterkit.catalog import Points, as_catalog, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.neighbors._search import Neighbors, nearest
 from shatterkit.result import Result, record

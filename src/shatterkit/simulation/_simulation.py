@@ -222,7 +222,7 @@ class Simulation:
             raise
 
     def _longest_steps(self) -> Array:
-        """For each particle: the limits from signals, from its acceleration, and from cooling."""
+        """For each particle: the limits from signals, its motion, its acceleration, and cooling."""
         physics, forces = self._physics, self._forces
         lengths = np.where(forces.smoothing_length > 0, forces.smoothing_length, np.inf)
         resolved = np.minimum(
@@ -231,9 +231,12 @@ class Simulation:
         cooling = np.where(
             forces.heating < 0, ratio(self._state.internal_energy, -forces.heating), np.inf
         )
+        # Gas that is not yet in touch sends no signal, and must not be passed through in one step.
+        gas = self._state.velocities[: self._state.n_gas]
+        speeds = np.linalg.norm(self._state.velocities - gas.sum(axis=0) / max(len(gas), 1), axis=1)
         return physics.courant * np.minimum.reduce(
             [
-                lengths / forces.signal_speed,
+                lengths / np.maximum(forces.signal_speed, speeds),
                 np.sqrt(resolved / np.linalg.norm(forces.acceleration, axis=1)),
                 np.where(cooling > 0, 2 * cooling, np.inf),
             ]

@@ -74,14 +74,27 @@ def is_restart(path: PathLike) -> bool:
             return _MARK in file
 
 
+def saved_physics(path: PathLike) -> Physics:
+    """That of a simulation's own snapshot, and the default for any other."""
+    if not is_restart(path):
+        return Physics()
+    with reading(path, "a snapshot"), h5py.File(path) as file:
+        return Physics(**_notes(file, path)["physics"])
+
+
+def _notes(file: Any, path: PathLike) -> Any:
+    notes = json.loads(file[_MARK].attrs["run"])
+    if notes["format"] > FORMAT_VERSION:
+        raise FileError(f"{path} has format {notes['format']}: upgrade shatterkit to read it")
+    return notes
+
+
 def read(path: PathLike) -> tuple[Physics, State, Forces]:
     """What `write` was given."""
     if not is_restart(path):
         raise FileError(f"{path} is not a snapshot of a shatterkit simulation")
     with reading(path, "a snapshot"), h5py.File(path) as file:
-        notes, header = json.loads(file[_MARK].attrs["run"]), file["Header"].attrs
-        if notes["format"] > FORMAT_VERSION:
-            raise FileError(f"{path} has format {notes['format']}: upgrade shatterkit to read it")
+        notes, header = _notes(file, path), file["Header"].attrs
         counts = header["NumPart_ThisFile"][:2].tolist()
 
         def column(name: str, block: str) -> Any:

@@ -9,15 +9,8 @@ from shatterkit._checks import as_choice, as_integer, as_number, as_numbers, req
 from shatterkit._engine.memory import Array, frozen, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import to_slots
-from shatterkit.catalog import (
-    Catalog,
-    Points,
-    as_catalog,
-    as_catalogs,
-    describe_space,
-    lengths_per_point,
-    require_within_half_box,
-)
+from shatterkit._space import describe_space, lengths_per_point, require_within_half_box
+from shatterkit.catalog import Catalog, Points, as_catalog, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.result import Result, grid_labels, ratio, record
 from shatterkit.sph._kernels import KernelName, kernel_named
@@ -40,7 +33,7 @@ class Density(Result):
 
 @record
 class Interpolation(Result):
-    """A field at each target."""
+    """A field at each query."""
 
     value: Array
     """(N,) or (N, components)"""
@@ -122,14 +115,15 @@ class _Particles:
         return np.where(self.points.weights > 0, ratio(self.points.weights, self.density()), 0)
 
     def sums(
-        self, amounts: list[Array], targets: Catalog | None, form: str, gradients: bool
+        self, amounts: list[Array], queries: Catalog | None, form: str, gradients: bool
     ) -> Array:
         as_choice(form, "form", OWN_SHARE)
         tree, lengths = self.tree, self.lengths
         outputs = len(amounts) * (4 if gradients else 1)
-        if targets is not None:
-            tree = spatial_tree(targets, self.runner)
+        if queries is not None:
+            tree = spatial_tree(queries, self.runner)
             if form != "scatter":
+                self.parameters["neighbors"] = self.neighbors
                 lengths = smooth(
                     tree,
                     self.tree,
@@ -139,7 +133,7 @@ class _Particles:
                     self.runner,
                     False,
                 )[0]
-                require_usable(lengths, targets)
+                require_usable(lengths, queries)
         if not self.tree.sizes[0]:
             return np.zeros((tree.sizes[0], outputs))
         summand = FieldSum(frozen(to_slots(self.tree, *amounts)), gradients)
@@ -192,7 +186,7 @@ def density(
 def interpolate(
     points: Points,
     values: ArrayLike,
-    targets: Points | None = None,
+    queries: Points | None = None,
     *,
     neighbors: int = 32,
     smoothing_length: ArrayLike | None = None,
@@ -207,20 +201,20 @@ def interpolate(
 
     Args:
         values: (N,) or (N, components), at the particles.
-        targets: By default the particles. Others take their own smoothing lengths, if `form` needs
+        queries: By default the particles. Others take their own smoothing lengths, if `form` needs
             them, from `neighbors`.
     """
-    points, places = as_catalogs(points, points if targets is None else targets)
+    points, places = as_catalogs(points, points if queries is None else queries)
     field, d = _as_field(values, points, (1, 2)), points.dimension
     columns = field if field.ndim == 2 else field[:, None]
     gas = _Particles(points, neighbors, smoothing_length, kernel, Runner(threads, progress))
     volumes = gas.volumes()
     sums = gas.sums(
-        [volumes, *(volumes * columns.T)], None if targets is None else places, form, True
+        [volumes, *(volumes * columns.T)], None if queries is None else places, form, True
     )
     sums = sums.reshape(len(places), 1 + columns.shape[1], 4)
     value = sums[:, 1:, 0]
-    local = columns if targets is None else np.nan_to_num(ratio(value, sums[:, :1, 0]))
+    local = columns if queries is None else np.nan_to_num(ratio(value, sums[:, :1, 0]))
     gradient = (sums[:, 1:, 1:] - local[:, :, None] * sums[:, :1, 1:])[:, :, :d]
     divergence = curl = None
     if field.shape[1:] == (d,):

@@ -21,6 +21,7 @@ from shatterkit._engine.tree import (
 )
 from shatterkit._engine.vector import (
     Vec,
+    add_to,
     load,
     lowest_bit,
     mask_bits,
@@ -28,7 +29,6 @@ from shatterkit._engine.vector import (
     read,
     splat,
     square,
-    store,
     where,
 )
 from shatterkit._engine.walk import ALL_PAIRS, DROP, OPEN, Visit, walk
@@ -118,7 +118,7 @@ def _meet(rule: SmoothingRule, a: Tree, i: int, b: Tree, j: int, wraps: bool) ->
 @inline
 def add(sums: Array, output: int, values: Vec) -> None:
     """Add to one of a query's outputs."""
-    store(sums, output * WIDTH, load(sums, output * WIDTH) + values)
+    add_to(sums, output * WIDTH, values)
 
 
 @compiled_methods

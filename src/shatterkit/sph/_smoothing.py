@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from shatterkit._derived import tree_of
 from shatterkit._engine.build import build_tree
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, from_slots, frontier, to_slots
 from shatterkit._engine.vector import lane_numbers, load, read, splat, sqrt, store, total, where
-from shatterkit.catalog import Catalog, tree_of
+from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 from shatterkit.neighbors._nearest_rule import Lists, nearest_under
 from shatterkit.sph._kernels import Kernel, weight_and_slope
