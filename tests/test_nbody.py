@@ -132,7 +132,7 @@ def test_the_manual_s_table_of_problems_against_brute_force():
         "Nadaraya-Watson regression": gauss @ y / gauss.sum(axis=1),
         "Kernel Bayes classifier": gauss @ labels > gauss @ (1 - labels),
         "Coulomb interaction": y * (y / others).sum(axis=1),
-        "Hard-sphere collision time": times.min(),
+        "Hard-sphere collision time": np.where(times <= 0.3, times, np.inf).min(axis=1),
         "Lennard-Jones interaction": ((0.1 / others) ** 12 - (0.1 / others) ** 6).sum(axis=1),
         "Thermodynamic average": np.exp(-pairs).mean(),
         "Average density": (across <= h).sum(axis=1).mean(),

@@ -154,8 +154,8 @@ def test_refusals(rng):
 
 @pytest.mark.parametrize("energy", [1e-4, 0])
 def test_cold_clouds_that_are_not_yet_in_touch_collide(energy):
-    x = np.r_[np.linspace(-2, -1, 100), np.linspace(1, 2, 100)][:, None]
-    clouds = Catalog(x, weights=0.01, velocities=-np.sign(x))
+    x = np.r_[np.linspace(-2, -1, 25), np.linspace(1, 2, 25)][:, None]
+    clouds = Catalog(x, weights=0.04, velocities=-np.sign(x))
     run = Simulation(clouds, energy, physics=Physics(neighbors=6))
     run.advance(3)
     assert run.history.total[-1] == pytest.approx(1 + 2 * energy, rel=0.02)

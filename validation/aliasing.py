@@ -1,4 +1,4 @@
-"""Sefusatti et al.'s figures 3 to 6 and 9: every scheme against alias-free modes. It needs 10 GB."""
+"""Sefusatti et al.'s figures 3 to 6 and 9: every scheme against alias-free modes."""
 
 import finufft
 import numpy as np
@@ -25,7 +25,7 @@ def cold_dark_matter(k):
 
 
 def by_finufft(catalog, nmesh):
-    """What `direct_field` gives, to 1e-11: for 5e7 particles that would take hours."""
+    """What `direct_field` gives, to 1e-11: it is too slow for 5e7 particles."""
     phases = np.ascontiguousarray(catalog.positions.T) * (2 * np.pi / BOX)
     masses = np.full(len(catalog), 1 / len(catalog), complex)
     modes = finufft.nufft3d1(*phases, masses, (nmesh,) * 3, eps=1e-11, isign=-1, modeord=1)

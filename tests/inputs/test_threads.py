@@ -59,7 +59,7 @@ print(len(expected))
 @each_call()
 def test_ctrl_c_ends_the_call_and_its_threads(call, space, rng):
     """Many of these would run for hours. The quick ones are repeated until the signal comes."""
-    c = catalog(rng.random((100_000, 3)), space)
+    c = catalog(rng.random((600 if call.name == "find_tuples" else 100_000, 3)), space)
     expected, before = call.run(c[:70]), set(threading.enumerate())
     timer = threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT])
 
