@@ -8,7 +8,7 @@ from shatterkit import Catalog, gravity, sph
 
 
 @case("gravity", "pytreegrav", 3, 10)
-def accelerations():
+def accelerations(rtol=4e-3):
     points = inputs.plummer(10**6)
     masses = np.full(len(points), 1 / len(points))
 
@@ -20,7 +20,9 @@ def accelerations():
         return pytreegrav.Accel(points[:n], masses[:n], method="tree", parallel=True)
 
     def ours(threads):
-        return gravity.field(Catalog(points, weights=masses), threads=threads).acceleration
+        return gravity.field(
+            Catalog(points, weights=masses), rtol=rtol, threads=threads
+        ).acceleration
 
     def check(found, expected):
         exact = gravity.field(Catalog(points, weights=masses), points[:3000], rtol=0).acceleration
@@ -28,7 +30,7 @@ def accelerations():
             np.sqrt(np.mean(((x[:3000] - exact) ** 2).sum(axis=1) / (exact**2).sum(axis=1)))
             for x in (found, expected)
         )
-        return own <= theirs, f"rms error {own:.1e}; peer's {theirs:.1e}"
+        return own <= theirs, f"rtol {rtol}: rms error {own:.1e}; peer's {theirs:.1e}"
 
     return Race(ours, peer, check, prepare_peer=lambda: peer(5000))
 

@@ -27,7 +27,7 @@ def test_nodes_are_balanced_and_bound_their_points(rng, kind, name):
     points = awkward_points(rng, name)
     dimension = points.shape[1]
     tree = build_tree(points, Runner(), kind=kind, fine=True)
-    np.testing.assert_array_equal(from_slots(tree, tree.coords.T), points)
+    np.testing.assert_array_equal(from_slots(tree, tree.coords.T, Runner()), points)
     for (start, stop, child), bounds in zip(tree.links, tree.bounds, strict=True):
         own = points[tree.order[start:stop]]
         assert start % 8 == 0

@@ -2,7 +2,7 @@ import numpy as np
 
 from shatterkit._engine import elementary
 from shatterkit._engine.compiler import kernel
-from shatterkit._engine.vector import compress, count, largest, load, smallest, store, total
+from shatterkit._engine.vector import count, largest, load, pack, smallest, store, total
 
 
 @kernel
@@ -16,7 +16,7 @@ def apply_functions(x, out):
 @kernel
 def keep_positive(x, out):
     values = load(x, 0)
-    store(out, 0, compress(values > 0, values))
+    pack(out, 0, values > 0, values)
     return count(values > 0), total(values), smallest(values), largest(values)
 
 

@@ -2,6 +2,7 @@
 
 The leading bits of a float grow with its value, so they index a table of narrow *cells*. Nearly
 every cell lies within one bin; only a value in a cell that holds an edge is compared with it.
+Evenly spaced edges need no table, unless a value is so near to one that a rough quotient could err.
 """
 
 from typing import NamedTuple
@@ -10,9 +11,29 @@ import numpy as np
 
 from shatterkit._engine.compiler import compiled_methods
 from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.vector import Mask, Vec, read, reinterpret
+from shatterkit._engine.vector import (
+    Mask,
+    Vec,
+    gather,
+    mask_bits,
+    nearest_integer,
+    read,
+    reinterpret,
+    rough_inverse_sqrt,
+    to_float,
+    where,
+)
 
-CELL_BITS = 15
+_CELL_BITS = 15
+
+
+class Ruler(NamedTuple):
+    """For edges that are evenly spaced, or whose signed square roots are: bin = x * slope + offset."""
+
+    of_roots: bool = False
+    slope: float = 0.0
+    offset: float = 0.0
+    sure_within: float = 0.0  # of a bin's middle; 0 if the edges are not even
 
 
 @compiled_methods
@@ -25,6 +46,7 @@ class Bins(NamedTuple):
     lift: float
     shift: int
     first_cell: int
+    ruler: Ruler
 
     def n_bins(self) -> int:
         return len(self.edges) - 1
@@ -35,18 +57,25 @@ class Bins(NamedTuple):
     def covers(self, values: Vec) -> Mask:
         return (values >= self.edge(0)) & (values < self.edge(self.n_bins()))
 
-    def cells_of(self, values: Vec) -> Vec:
-        """The cells of values that the bins cover."""
-        return (reinterpret(values + self.lift) >> self.shift) - self.first_cell
-
-    def bin_of(self, cell: int, values: Array, row: int, place: int) -> int:
-        """The bin of `values[row, place]`, whose cell is known."""
-        number = read(self.table, cell) + 0  # widened from the table's 32 bits
-        if number < 0:
-            number = ~number
-            while read(values, (row, place)) >= self.edge(number + 1):
-                number += 1
-        return number
+    def bins_of(self, values: Vec, covered: Mask) -> Vec:
+        """The bin of each `covered` value, and anything in the other lanes."""
+        ruler = self.ruler
+        if ruler.sure_within:
+            x = values * rough_inverse_sqrt(abs(values)) if ruler.of_roots else values
+            place = x * ruler.slope + ruler.offset
+            numbers = nearest_integer(place)
+            if not mask_bits(covered & ~(abs(place - to_float(numbers)) < ruler.sure_within)):
+                return numbers
+        values = where(covered, values, self.edge(0))
+        numbers = gather(
+            self.table, (reinterpret(values + self.lift) >> self.shift) - self.first_cell
+        )
+        unsure = numbers < 0
+        numbers ^= numbers >> 63
+        while mask_bits(unsure & covered):
+            unsure = values >= gather(self.edges, numbers + 1)
+            numbers = where(unsure & covered, numbers + 1, numbers)
+        return numbers
 
     def narrow(self, least: float, greatest: float, low: int, high: int) -> tuple[int, int]:
         """Of the bins [low, high), those that values from `least` to `greatest` can fall in."""
@@ -68,10 +97,24 @@ def make_bins(edges: Array) -> Bins:
     elif edges[0] < 1e-9 * span:
         lift = max(edges[edges > edges[0]][0], 1e-9 * span)
     bits = (edges + lift).view(np.int64)
-    shift = max(int(bits[-1] - bits[0]).bit_length() - CELL_BITS + 1, 0)
+    shift = max(int(bits[-1] - bits[0]).bit_length() - _CELL_BITS + 1, 0)
     edge_cells = (bits >> shift) - (bits[0] >> shift)
     cells = np.arange(edge_cells[-1] + 1)
     lowest = np.searchsorted(edge_cells[1:-1], cells, "left")
     highest = np.searchsorted(edge_cells[1:-1], cells, "right")
     table = np.where(lowest == highest, lowest, ~lowest).astype(np.int32)
-    return Bins(frozen(edges), frozen(table), float(lift), shift, int(bits[0] >> shift))
+    return Bins(
+        frozen(edges), frozen(table), float(lift), shift, int(bits[0] >> shift), _ruler(edges)
+    )
+
+
+def _ruler(edges: Array) -> Ruler:
+    for of_roots, x in ((False, edges), (True, np.sign(edges) * np.sqrt(np.abs(edges)))):
+        width = (x[-1] - x[0]) / (len(x) - 1)
+        miss = np.abs(x - x[0] - width * np.arange(len(x))).max()
+        miss += np.abs(x).max() * (7e-5 if of_roots else 1e-14)  # a rough root has 14 bits
+        if miss < 0.01 * width and width > 1e-140:
+            return Ruler(
+                of_roots, float(1 / width), float(-x[0] / width - 0.5), float(0.5 - miss / width)
+            )
+    return Ruler()

@@ -2,10 +2,10 @@
 
 A kd-tree cuts across the widest axis. A ball tree is Zhang and Pen's bisection tree: it cuts across
 the line from the centroid to the farthest point. The shape depends only on the number of points,
-so depth is logarithmic for any data, and subtrees can be built on separate threads.
+so depth is logarithmic for any data. Subtrees are built on separate threads.
 
 A midpoint tree is the exception, for expansions, which need round nodes however steep the density:
-it cuts the widest axis in half. One thread builds it, and its nodes are not numbered by level.
+it cuts the widest axis in half. Its nodes are made as the cuts are found.
 """
 
 import math
@@ -19,7 +19,6 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import CHILD, START, STOP, Tree
 from shatterkit._engine.vector import (
     bits_mask,
-    compress,
     count,
     lane_numbers,
     largest,
@@ -28,6 +27,7 @@ from shatterkit._engine.vector import (
     mask_bits,
     maximum,
     minimum,
+    pack,
     read,
     smallest,
     splat,
@@ -52,6 +52,8 @@ class _Site(NamedTuple):
     keys: Array  # position along the cut's normal; written only for a ball tree
     spare: Array
     sides: Array  # for each vector of slots, the bits of those that go left
+    depths: Array  # of each node of a midpoint tree; empty for the other kinds
+    leaf_size: int
     balls: bool
     fine: bool
 
@@ -74,10 +76,10 @@ def build_tree(
     dimension = positions.shape[1]
     sizes = np.array([len(positions)]) if groups is None else np.bincount(groups, None, n_groups)
     links = _plan_links(sizes, sizes.max() if kind == "midpoint" else leaf_size)
-    if kind == "midpoint":  # room for leaves of one vector each
-        links = np.pad(links, [(0, 2 * len(positions) // WIDTH + 2), (0, 0)])
     # An odd number of cache lines per row keeps the rows out of each other's cache sets.
     slots = int(padded(sizes).sum()) | WIDTH
+    if kind == "midpoint":  # room for two children at every place where a cut can fall
+        links = np.concatenate([links, np.zeros((2 * slots // WIDTH, 3), np.int64)])
     rows = aligned((dimension + 1, slots))
     order = rows[dimension].view(np.int64)
     order[:] = -1
@@ -91,26 +93,28 @@ def build_tree(
     balls = kind == "ball"
     site = _Site(
         rows,
-        frozen(links),
+        links,
         np.zeros((len(links), 3 * dimension + 1 if balls else 2 * dimension)),
         aligned(slots if balls or fine else WIDTH),
         aligned(slots),
         np.zeros(slots // WIDTH, np.uint8),
+        np.zeros(len(links) if kind == "midpoint" else 0, np.uint8),
+        leaf_size,
         balls,
         fine,
     )
+    _build_levels(site, np.flatnonzero(sizes), runner)
+    bounds = site.bounds
     if kind == "midpoint":
-        used = _build_by_midpoints(site, links, len(sizes), leaf_size, np.empty((128, 2), np.int64))
-        site = site._replace(links=frozen(links[:used].copy()), bounds=site.bounds[:used].copy())
-    else:
-        _build_levels(site, np.flatnonzero(sizes), runner)
+        nodes, links = _by_level(links, len(sizes))
+        bounds = bounds[nodes]
     period = np.full(dimension, np.inf) if box is None else np.array(box, np.float64)
     return Tree(
         tuple(range(dimension)) if dimension in (2, 3) else frozen(np.arange(dimension)),
         frozen(rows[:dimension]),
         frozen(order),
-        site.links,
-        frozen(site.bounds),
+        frozen(links),
+        frozen(bounds),
         frozen(period),
         len(sizes),
         box is not None,
@@ -134,6 +138,18 @@ def _plan_links(sizes: Array, leaf_size: int) -> Array:
     return np.concatenate(levels).astype(np.int64)
 
 
+def _by_level(links: Array, n_roots: int) -> tuple[Array, Array]:
+    """The nodes in use, level by level, and their links when numbered so."""
+    levels = [np.arange(n_roots)]
+    while len(levels[-1]):
+        children = links[levels[-1], CHILD]
+        levels.append((children[children >= 0, None] + [0, 1]).ravel())
+    nodes = np.concatenate(levels)
+    links, opened = links[nodes], links[nodes, CHILD] >= 0
+    links[opened, CHILD] = n_roots + 2 * np.arange(opened.sum())
+    return nodes, links
+
+
 def _build_levels(site: _Site, nodes: Array, runner: Runner) -> None:
     """Cut the large nodes a level at a time, then give each thread whole subtrees."""
 
@@ -145,11 +161,11 @@ def _build_levels(site: _Site, nodes: Array, runner: Runner) -> None:
 
     subtrees = []
     while len(nodes):
-        start, stop, child = site.links[nodes].T
-        large = (stop - start > _SUBTREE) & (child >= 0)
+        large = site.links[nodes, STOP] - site.links[nodes, START] > max(_SUBTREE, site.leaf_size)
         subtrees.append(nodes[~large])
         build(nodes[large], descend=False)
-        nodes = np.concatenate([child[large], child[large] + 1])
+        children = site.links[nodes[large], CHILD]
+        nodes = np.concatenate([children, children + 1])
     if subtrees:
         build(np.concatenate(subtrees), descend=True)
 
@@ -179,6 +195,8 @@ def _build(site: _Site, node: int, descend: bool, stack: Array) -> None:
         if site.balls:
             _fit_ball(site.rows, start, stop, site.bounds[node], site.keys)
             keys = site.keys
+        if len(site.depths) and stop - start > site.leaf_size:
+            child = _add_children(site, node, widest)
         if child < 0:
             if site.fine:
                 _order_leaf(site.rows, start, stop, site.keys, site.spare)
@@ -189,33 +207,21 @@ def _build(site: _Site, node: int, descend: bool, stack: Array) -> None:
             pending += 2
 
 
-@kernel
-def _build_by_midpoints(
-    site: _Site, links: Array, n_roots: int, leaf_size: int, stack: Array
-) -> int:
-    used, dimension = n_roots, len(site.rows) - 1
-    for root in range(n_roots):
-        stack[0, 0], stack[0, 1], pending = root, 0, int(links[root, STOP] > links[root, START])
-        while pending:
-            pending -= 1
-            node, depth = stack[pending, 0], stack[pending, 1]
-            start, stop = links[node, START], links[node, STOP]
-            axis = _fit_box(site.rows, start, stop, site.bounds[node])
-            if stop - start <= leaf_size:
-                continue
-            low, high, below = site.bounds[node, axis], site.bounds[node, dimension + axis], 0
-            for slot in range(start, stop, WIDTH):
-                below += count(load(site.rows, (axis, slot)) < 0.5 * (low + high))
-            if depth >= _DEEPEST_MIDPOINT or below == 0:
-                below = (stop - start) // 2
-            n_left = WIDTH * min(max((below + WIDTH // 2) // WIDTH, 1), (stop - start - 1) // WIDTH)
-            _cut(site, site.rows[axis], start, stop, n_left)
-            links[node, CHILD] = used
-            for first, end in ((start, start + n_left), (start + n_left, stop)):
-                links[used, START], links[used, STOP], links[used, CHILD] = first, end, -1
-                stack[pending, 0], stack[pending, 1] = used, depth + 1
-                used, pending = used + 1, pending + 1
-    return used
+@subroutine
+def _add_children(site: _Site, node: int, axis: int) -> int:
+    """Plan a cut at the middle of an axis. The children are numbered by the slot where it falls."""
+    start, stop, below = site.links[node, START], site.links[node, STOP], 0
+    middle = 0.5 * (site.bounds[node, axis] + site.bounds[node, len(site.rows) - 1 + axis])
+    for slot in range(start, stop, WIDTH):
+        below += count(load(site.rows, (axis, slot)) < middle)
+    if site.depths[node] >= _DEEPEST_MIDPOINT or below == 0:
+        below = (stop - start) // 2
+    cut = start + WIDTH * min(max((below + WIDTH // 2) // WIDTH, 1), (stop - start - 1) // WIDTH)
+    child = site.links[node, CHILD] = len(site.links) - 2 * (cut // WIDTH)
+    for each, first, end in ((child, start, cut), (child + 1, cut, stop)):
+        site.links[each, START], site.links[each, STOP], site.links[each, CHILD] = first, end, -1
+        site.depths[each] = site.depths[node] + 1
+    return child
 
 
 @inline
@@ -305,7 +311,7 @@ def _select(keys: Array, start: int, stop: int, rank: int, spare: Array) -> tupl
         for slot in range(start, start + length, WIDTH):
             x = load(values, slot)
             keep = (sign * x < sign * pivot) & (lane_numbers() < start + length - slot)
-            store(spare, kept, compress(keep, x))
+            pack(spare, kept, keep, x)
             kept += count(keep)
         values, length = spare, kept - start
 
@@ -329,8 +335,8 @@ def _partition(row: Array, start: int, stop: int, sides: Array, spare: Array) ->
     left = right = start
     for slot in range(start, stop, WIDTH):
         x, goes_left = load(row, slot), bits_mask(read(sides, slot // WIDTH))
-        store(row, left, compress(goes_left, x))
-        store(spare, right, compress(~goes_left, x))
+        pack(row, left, goes_left, x)
+        pack(spare, right, ~goes_left, x)
         left += count(goes_left)
         right += WIDTH - count(goes_left)
     for step in range(0, right - start, WIDTH):

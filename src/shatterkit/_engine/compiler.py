@@ -34,6 +34,7 @@ _FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HELPER_FLAGS = {**_FLAGS, "no_cpython_wrapper": True}
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from shatterkit([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_LAYOUT = 0x503  # NumPy's flags for an array that is contiguous either way, aligned and writeable
 _method_arity: dict[str, int] = {}
 _lock = threading.RLock()
 
@@ -83,15 +84,18 @@ def _register_method(name: str, example: Callable[..., Any]) -> None:
 def kernel(function: Function) -> Function:
     """Make `function` an entry point: compiled on first use, cached, and run without the GIL."""
     variants: dict[Hashable, Any] = {}
+    entries: dict[Hashable, Any] = {}
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         key = _type_key(args)
-        if key not in variants:
+        if key not in entries:
             with _lock:
-                if key not in variants:
+                if key not in entries:
                     variants[key] = _compile(function, args)
-        return variants[key](*args)
+                    # Straight to the machine code: Numba's own look at the types holds the GIL for long.
+                    entries[key] = variants[key].get_overload(variants[key].signatures[0])
+        return entries[key](*args)
 
     call.variants = variants  # type: ignore[attr-defined]
     return cast(Function, call)
@@ -99,8 +103,7 @@ def kernel(function: Function) -> Function:
 
 def _type_key(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        flags = value.flags
-        return value.dtype, value.ndim, flags.c_contiguous, flags.writeable
+        return value.dtype, value.ndim, value.flags.num & _LAYOUT
     if isinstance(value, tuple):
         return type(value), *map(_type_key, value)
     return type(value)

@@ -151,7 +151,10 @@ class Runner:
 
     def split(self, work: Callable[[int, int], Any], length: int, chunk: int = 2**16) -> None:
         """Do `work(start, stop)` on consecutive chunks of a range."""
-        self.run(lambda start: work(start, min(start + chunk, length)), range(0, length, chunk))
+        if 0 < length <= chunk:  # too short to be worth a thread
+            work(0, length)
+        else:
+            self.run(lambda start: work(start, min(start + chunk, length)), range(0, length, chunk))
 
     @contextlib.contextmanager
     def _bar(self, label: str | None, total: int) -> Iterator[Callable[[int], None]]:

@@ -16,6 +16,7 @@ import numpy as np
 
 from shatterkit._engine.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
+from shatterkit._engine.tasks import Runner
 from shatterkit._engine.vector import Vec, load, maximum, minimum, read, splat, sqrt, square, where
 
 START, STOP, CHILD = range(3)
@@ -229,12 +230,18 @@ def to_slots(tree: Tree, *columns: Array) -> Array:
     return result
 
 
-def from_slots(tree: Tree, values: Array) -> Array:
+def from_slots(tree: Tree, values: Array, runner: Runner) -> Array:
     """Values by slot (along the first axis) back in the order of the input."""
-    real = np.flatnonzero(tree.order >= 0)
-    slots = np.empty(len(real), np.int64)
-    slots[tree.order[real]] = real
-    return np.take(values, slots, axis=0)
+    n_points = int(tree.sizes[: tree.n_roots].sum())
+    result = np.empty(
+        (n_points + 1, *values.shape[1:]), values.dtype
+    )  # padding lands in the last row
+
+    def scatter(first: int, end: int) -> None:
+        result[tree.order[first:end]] = np.ascontiguousarray(values[first:end])
+
+    runner.split(scatter, len(tree.order))
+    return result[:n_points]
 
 
 def node_sums(tree: Tree, rows: Array) -> Array:

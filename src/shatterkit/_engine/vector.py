@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 
 from shatterkit._engine.compiler import cpu_features, inline
 from shatterkit._engine.memory import WIDTH
+from shatterkit._engine.packing import store_packed
 from shatterkit._engine.vector_type import (
     I32,
     I64,
@@ -28,11 +29,12 @@ from shatterkit._engine.vector_type import (
     comparison,
     converted,
     holds_floats,
-    type_suffix,
 )
 
 Vec: TypeAlias = Any
 Mask: TypeAlias = Any
+
+_ROUNDER, _ROUNDER_BITS = 1.5 * 2.0**52, 0x4338 << 48  # adding it leaves an integer in the low bits
 
 # Memory. An index is an integer, or a tuple for an array of several dimensions.
 
@@ -95,8 +97,9 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, row: Any, indices: Any) -> Any:
-    """The elements of a 1-D array at a vector of indices."""
+    """The elements of a 1-D array at a vector of indices. Integers are widened to match those."""
     kind = VectorType(row.dtype, indices.lanes)
+    widens = isinstance(row.dtype, types.Integer) and kind != indices
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Plain loads: the gather instruction is no quicker on most CPUs, and slower on some.
@@ -105,9 +108,9 @@ def gather(_: Any, row: Any, indices: Any) -> Any:
         for number in map(I32, range(kind.lanes)):
             item = builder.load(builder.gep(data, [builder.extract_element(args[1], number)]))
             result = builder.insert_element(result, item, number)
-        return result
+        return builder.sext(result, args[1].type) if widens else result
 
-    return kind(row, indices), emit
+    return (indices if widens else kind)(row, indices), emit
 
 
 @inline
@@ -171,13 +174,15 @@ def sqrt(_: Any, value: Any) -> Any:
 
 @intrinsic
 def rough_inverse_sqrt(_: Any, value: Any) -> Any:
-    """1 / sqrt of a float64 vector, to 14 bits or better."""
+    """1 / sqrt of a vector, to 14 bits or better."""
 
     def emit(builder: Any, x: Any) -> Any:
         if "+avx512f" in cpu_features():
-            every_lane = ir.IntType(8)(-1)
-            return call_llvm(builder, "llvm.x86.avx512.rsqrt14.pd.512", x.type, x, x, every_lane)
-        return builder.fdiv(ir.Constant(x.type, [1.0] * WIDTH), call_unary(builder, "sqrt", x))
+            name = f"llvm.x86.avx512.rsqrt14.p{'d' if value.lanes == WIDTH else 's'}.512"
+            return call_llvm(builder, name, x.type, x, x, ir.IntType(value.lanes)(-1))
+        return builder.fdiv(
+            ir.Constant(x.type, [1.0] * value.lanes), call_unary(builder, "sqrt", x)
+        )
 
     return _lanewise(emit, value)
 
@@ -219,33 +224,24 @@ def lane_numbers(_: Any) -> Any:
     return VectorType(types.int64)(), lambda *_: numbers
 
 
-def _recast(value: Any, instruction: str) -> Any:
-    """Between floats and integers of the same width."""
-    bits = value.element.bitwidth
-    kind = VectorType(getattr(types, f"int{bits}" if holds_floats(value) else f"float{bits}"))
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(args[0], context.get_value_type(kind))
-
-    return kind(value), emit
-
-
 @intrinsic
 def reinterpret(_: Any, value: Any) -> Any:
     """The same bits, as integers if they were floats and as floats if they were integers."""
-    return _recast(value, "bitcast")
+    bits = value.element.bitwidth
+    kind = VectorType(getattr(types, f"int{bits}" if holds_floats(value) else f"float{bits}"))
+    return kind(value), lambda c, builder, s, args: builder.bitcast(args[0], c.get_value_type(kind))
 
 
-@intrinsic
-def to_integer(_: Any, value: Any) -> Any:
-    """Floats truncated to integers. They must be finite and in range."""
-    return _recast(value, "fptosi")
+@inline
+def nearest_integer(value: Vec) -> Vec:
+    """Floats below 2**51 in size, rounded to integers. AVX2 has no instruction for it."""
+    return reinterpret(value + _ROUNDER) - _ROUNDER_BITS
 
 
-@intrinsic
-def to_float(_: Any, value: Any) -> Any:
-    """Integers as floats."""
-    return _recast(value, "sitofp")
+@inline
+def to_float(value: Vec) -> Vec:
+    """Integers below 2**51 in size, as floats."""
+    return reinterpret(value + _ROUNDER_BITS) - _ROUNDER
 
 
 @intrinsic
@@ -259,6 +255,20 @@ def single(_: Any, first: Any, second: Any) -> Any:
         return builder.shuffle_vector(*halves, everything)
 
     return kind(first, second), emit
+
+
+@intrinsic
+def doubles(_: Any, value: Any) -> Any:
+    """The two halves of a float32 vector, as float64."""
+    kind = types.UniTuple(VectorType(types.float64), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        picks = (ir.Constant(ir.VectorType(I32, WIDTH), [*range(n, n + WIDTH)]) for n in (0, WIDTH))
+        halves = (builder.shuffle_vector(args[0], args[0], pick) for pick in picks)
+        wide = ir.VectorType(ir.DoubleType(), WIDTH)
+        return context.make_tuple(builder, kind, [builder.fpext(half, wide) for half in halves])
+
+    return kind(value), emit
 
 
 # Across the lanes.
@@ -344,25 +354,17 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def compress(_: Any, mask: Any, value: Any) -> Any:
-    """The lanes of `mask`, moved in order to the front. The other lanes hold anything."""
+def pack(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
+    """Write the lanes of `mask` side by side from `index` on. The rest of a vector's room is spoilt."""
+    if not array.mutable or value.element != array.dtype:
+        raise TypeError(f"cannot store {value} in {array}")
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen, vector = args
-        if "+avx512f" in cpu_features():
-            # The register form: compressing straight to memory is microcoded on AMD.
-            name = f"llvm.x86.avx512.mask.compress.{type_suffix(vector.type)}"
-            return call_llvm(builder, name, vector.type, vector, vector, chosen)
-        slot = cgutils.alloca_once(builder, vector.type)
-        first = builder.bitcast(slot, vector.type.element.as_pointer())
-        filled = I64(0)
-        for number in map(I32, range(value.lanes)):
-            builder.store(builder.extract_element(vector, number), builder.gep(first, [filled]))
-            kept = builder.extract_element(chosen, number)
-            filled = builder.add(filled, builder.zext(kept, I64))
-        return builder.load(slot)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        chosen, vector = args[2:]
+        first = _address(context, builder, signature, args, vector.type.element)
+        store_packed(builder, first, chosen, vector, _alignment(array))
 
-    return value(mask, value), emit
+    return types.none(array, index, mask, value), emit
 
 
 @intrinsic

@@ -21,12 +21,12 @@ from shatterkit._engine.tree import (
 )
 from shatterkit._engine.vector import (
     Vec,
-    compress,
     count,
     load,
     mask_bits,
     maximum,
     minimum,
+    pack,
     read,
     reinterpret,
     single,
@@ -37,7 +37,7 @@ from shatterkit._engine.vector import (
     where,
 )
 from shatterkit._engine.walk import DROP, OPEN, TAKE, Visit
-from shatterkit.correlation._pair_job import UNIQUE, PairJob
+from shatterkit.correlation._pair_job import UNIQUE, PairJob, bin_one_by_one
 from shatterkit.correlation._pair_values import SEPARATION2
 
 _LANES = 2 * WIDTH
@@ -196,7 +196,7 @@ def _count_under(screen: Screen, n_left: int, n_right: int, edge: float) -> int:
     for place in range(0, n_left, _LANES):
         near2, far2 = load(left, (_NEAR2, place)), load(left, (_FAR2, place))
         undecided = (near2 < edge + 2 * _MARGIN) & (far2 >= edge - 2 * _MARGIN)
-        store(screen.rows, rows, compress(undecided, load(screen.numbers, place)))
+        pack(screen.rows, rows, undecided, load(screen.numbers, place))
         rows += count(undecided)
         inside += count(far2 < edge - 2 * _MARGIN)
     # As integers, negative floats have their top bit set, and those nearest to 0 are the least.
@@ -223,18 +223,17 @@ def _count_exactly(job: PairJob, a: Tree, b: Tree, visit: Visit) -> None:
     for j in range(b.first_slot(visit.b), b.end_slot(visit.b), WIDTH):
         for row in range(rows):
             r2 = job.separation2(a, read(job.scratch.rows, row), j, wraps, same_block)
-            store(buffer, (SEPARATION2, kept), compress(job.bins.covers(r2), r2))
+            pack(buffer, (SEPARATION2, kept), job.bins.covers(r2), r2)
             kept += count(job.bins.covers(r2))
     store(buffer, (SEPARATION2, kept), splat(np.nan))
     if visit.high - visit.low > _MANY_BINS:
-        for ticket in range(job.issue_tickets(kept)):
-            job.sums[visit.seed, job.redeem(read(job.scratch.tickets, ticket))[1]] += 1
+        bin_one_by_one(job, visit.seed, kept, 1, (0,))
         return
     for number in range(visit.high - 1, visit.low - 1, -1):
         closer, kept = kept, 0
         for place in range(0, closer, WIDTH):
             r2 = load(buffer, (SEPARATION2, place))
-            store(buffer, (SEPARATION2, kept), compress(r2 < job.bins.edge(number), r2))
+            pack(buffer, (SEPARATION2, kept), r2 < job.bins.edge(number), r2)
             kept += count(r2 < job.bins.edge(number))
         store(buffer, (SEPARATION2, kept), splat(np.nan))
         job.sums[visit.seed, number] += closer - kept

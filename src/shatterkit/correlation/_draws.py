@@ -9,18 +9,19 @@ from shatterkit._engine.vector import (
     Mask,
     Vec,
     count,
+    floor,
     gather,
     lane_numbers,
     load,
     mask_bits,
     maximum,
     minimum,
+    nearest_integer,
     read,
     reinterpret,
     splat,
     square,
     store,
-    to_integer,
     where,
 )
 from shatterkit.correlation._matchers import Matcher
@@ -89,7 +90,7 @@ def _draw(tree: Tree, node: int, cumulative: Array, chance: Vec) -> Vec:
     """Slots of the node: any alike, or in proportion to their weights."""
     first, length = tree.first_slot(node), tree.n_points(node)
     if len(cumulative) == 0:
-        return to_integer(chance * length) + first
+        return nearest_integer(floor(chance * length)) + first
     before = read(cumulative, first)
     level, slots = chance * (read(cumulative, first + length) - before) + before, splat(first)
     while length > 1:

@@ -11,9 +11,9 @@ from shatterkit._engine.tree import Tree, may_wrap, node_range
 from shatterkit._engine.vector import (
     Mask,
     Vec,
-    compress,
     count,
     load,
+    pack,
     read,
     replaced,
     splat,
@@ -23,7 +23,7 @@ from shatterkit._engine.vector import (
     zeros_like,
 )
 from shatterkit._engine.walk import DIRECT, DROP, OPEN, OPEN_A, OPEN_B, TAKE, Visit
-from shatterkit.correlation._pair_job import PairJob
+from shatterkit.correlation._pair_job import PairJob, bin_one_by_one
 from shatterkit.correlation._pair_values import SEPARATION2, VALUES, Meeting
 
 _MANY_BINS = 8  # beyond this a look-up per pair is cheaper than a pass per bin
@@ -123,9 +123,9 @@ def _sum_blocks(
             outermost = _add_where((r2 >= middle) & (r2 < outer), outermost, values)
             next_in = _add_where((r2 >= inner) & (r2 < middle), next_in, values)
             if rest > visit.low:
-                store(buffer, (SEPARATION2, filled), compress(r2 < inner, r2))
+                pack(buffer, (SEPARATION2, filled), r2 < inner, r2)
                 for value in range(len(values)):
-                    store(buffer, (VALUES + value, filled), compress(r2 < inner, values[value]))
+                    pack(buffer, (VALUES + value, filled), r2 < inner, values[value])
                 filled += count(r2 < inner)
         if filled and (j + WIDTH >= end or filled + WIDTH * (rows + 1) > buffer.shape[1]):
             _bin_buffer(job, visit.seed, visit.low, rest, filled, like)
@@ -143,9 +143,7 @@ def _bin_buffer(
     buffer = job.scratch.buffer
     store(buffer, (SEPARATION2, filled), splat(np.nan))
     if high - low > _MANY_BINS or filled < 2 * WIDTH * (high - low):
-        for ticket in range(job.issue_tickets(filled)):
-            place, number = job.redeem(read(job.scratch.tickets, ticket))
-            job.add_pair(job.sums[seed], number, place, like)
+        bin_one_by_one(job, seed, filled, 0, like)
         return
     for number in range(low, high):
         sums = values = zeros_like(like)

@@ -15,7 +15,7 @@ from shatterkit._engine.cells import Blocks
 from shatterkit._engine.compiler import compiled_methods, inline
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, distance2, point_range
-from shatterkit._engine.vector import compress, count, load, poll, read, splat, store, total
+from shatterkit._engine.vector import count, load, pack, poll, read, splat, store, total
 from shatterkit._engine.walk_tuples import ENUMERATE, list_blocks
 from shatterkit.correlation._harmonics import (
     BY_CONJUGATE,
@@ -171,11 +171,7 @@ def _sort_neighbours(rule: Any, tree: Tree, n_blocks: int, first_bin: int, end_b
                     rule.needed[0] = filled
                 elif count(inside):
                     for column in range(len(columns)):
-                        store(
-                            lists.segments,
-                            (number, column, filled),
-                            compress(inside, columns[column]),
-                        )
+                        pack(lists.segments, (number, column, filled), inside, columns[column])
                     store(lists.lengths, number, filled + count(inside))
 
 

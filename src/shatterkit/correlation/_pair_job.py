@@ -1,20 +1,21 @@
 """What the rules that bin pairs have in common."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.bins import CELL_BITS, Bins
+from shatterkit._engine.bins import Bins
 from shatterkit._engine.cells import Blocks
-from shatterkit._engine.compiler import compiled_methods
+from shatterkit._engine.compiler import compiled_methods, inline, subroutine
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, distance2, points_range
 from shatterkit._engine.vector import (
+    Mask,
     Vec,
-    compress,
     count,
     lane_numbers,
     load,
+    pack,
     read,
     store,
     where,
@@ -25,8 +26,7 @@ from shatterkit.correlation._pair_values import SEPARATION2, VALUES, Scratch
 CROSS, UNIQUE, ORDERED = range(3)
 """Two catalogues; one, with each pair once; or one, with each pair in both orders."""
 
-PLACE_BITS = 16
-_PLACE_MASK, _CELL_MASK = 2**PLACE_BITS - 1, 2**CELL_BITS - 1
+_PLACE_BITS = 16
 
 
 @compiled_methods
@@ -58,7 +58,7 @@ class PairJob(NamedTuple):
         for place in range(first, end, WIDTH):
             near2, far2 = points_range(self.left.coords, place, b, visit.b)
             useful = (near2 < reach2) & (far2 >= least2) & (lane_numbers() < end - place)
-            store(self.scratch.rows, listed, compress(useful, lane_numbers() + place))
+            pack(self.scratch.rows, listed, useful, lane_numbers() + place)
             listed += count(useful)
         return listed
 
@@ -70,23 +70,38 @@ class PairJob(NamedTuple):
             return where(others > i if self.pairing == UNIQUE else others != i, r2, np.nan)
         return r2
 
-    def issue_tickets(self, filled: int) -> int:
-        """List the buffered pairs that fall in some bin, with their cells."""
-        issued = 0
-        for place in range(0, filled, WIDTH):
-            r2 = load(self.scratch.buffer, (SEPARATION2, place))
-            ticket = (self.bins.cells_of(r2) << PLACE_BITS) | (lane_numbers() + place)
-            store(self.scratch.tickets, issued, compress(self.bins.covers(r2), ticket))
-            issued += count(self.bins.covers(r2))
-        return issued
 
-    def redeem(self, ticket: int) -> tuple[int, int]:
-        """The place in the buffer of a listed pair, and its bin of separation."""
-        place, cell = ticket & _PLACE_MASK, ticket >> PLACE_BITS & _CELL_MASK
-        return place, self.bins.bin_of(cell, self.scratch.buffer, SEPARATION2, place)
+@inline
+def issue_tickets(tickets: Array, issued: int, place: int, binned: Mask, numbers: Vec) -> int:
+    """Note the bins of a vector of buffered pairs, and return how many tickets there now are."""
+    pack(tickets, issued, binned, (numbers << _PLACE_BITS) | (lane_numbers() + place))
+    return issued + count(binned)
 
-    def add_pair(self, sums: Array, number: int, place: int, like: tuple[Vec, ...]) -> None:
-        """Add a buffered pair to one seed's sums."""
+
+@subroutine
+def redeem_tickets(
+    scratch: Scratch, issued: int, first: int, like: tuple[Any, ...], sums: Array
+) -> None:
+    """Add pairs to their bins one by one. Values before `first` are 1, and are not in the buffer."""
+    for ticket in range(issued):
+        number, place = (
+            read(scratch.tickets, ticket) >> _PLACE_BITS,
+            read(scratch.tickets, ticket) & 2**_PLACE_BITS - 1,
+        )
         for value in range(len(like)):
             at = number * len(like) + value
-            store(sums, at, read(sums, at) + read(self.scratch.buffer, (VALUES + value, place)))
+            amount = read(scratch.buffer, (VALUES + value, place)) if value >= first else 1.0
+            store(sums, at, read(sums, at) + amount)
+
+
+@inline
+def bin_one_by_one(job: PairJob, seed: int, filled: int, first: int, like: tuple[Any, ...]) -> None:
+    """Add the buffered pairs, which end with a vector of NaN, to their bins of separation."""
+    issued = 0
+    for place in range(0, filled, WIDTH):
+        r2 = load(job.scratch.buffer, (SEPARATION2, place))
+        binned = job.bins.covers(r2)
+        issued = issue_tickets(
+            job.scratch.tickets, issued, place, binned, job.bins.bins_of(r2, binned)
+        )
+    redeem_tickets(job.scratch, issued, first, like, job.sums[seed])

@@ -96,7 +96,7 @@ def _count_piece(
         def rule(job: PairJob) -> SightRule:
             return SightRule(job, field, second, binning.sight, is_mu, binning.signed, depth2)
 
-        capacity = WIDTH * _LEAF_SIZE
+        capacity = WIDTH * _LEAF_SIZE * 3 // 2
         _walk_patches(
             rule, left, right, bins, pairing, tally, runner, label, capacity, field.n_values, depth2
         )

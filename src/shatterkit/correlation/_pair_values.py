@@ -151,7 +151,7 @@ class Scratch(NamedTuple):
     """One thread's work space: pairs wait in `buffer` until they are binned together."""
 
     buffer: Array  # rows: the squared separation, the second coordinate, then the pair values
-    tickets: Array  # for binning one by one: each pair's cells and its place in `buffer`
+    tickets: Array  # for binning one by one: each pair's bin and its place in `buffer`
     rows: Array  # the points of a block that are within reach
 
 

@@ -6,18 +6,17 @@ Both coordinates are binned as squares, the second with its sign, so no square r
 import math
 from typing import Any, NamedTuple
 
-from shatterkit._engine.bins import CELL_BITS, Bins
-from shatterkit._engine.compiler import compiled_methods, inline
+from shatterkit._engine.bins import Bins
+from shatterkit._engine.compiler import compiled_methods, inline, subroutine
 from shatterkit._engine.memory import WIDTH
 from shatterkit._engine.tree import Tree, axis_range, may_wrap, node_range, offset
 from shatterkit._engine.vector import (
     Vec,
-    compress,
     count,
-    lane_numbers,
     load,
     maximum,
     minimum,
+    pack,
     read,
     splat,
     square,
@@ -25,8 +24,8 @@ from shatterkit._engine.vector import (
     where,
 )
 from shatterkit._engine.walk import DROP, OPEN, Visit
-from shatterkit.correlation._pair_job import PLACE_BITS, PairJob
-from shatterkit.correlation._pair_values import SECOND, SEPARATION2, VALUES, Meeting
+from shatterkit.correlation._pair_job import PairJob, issue_tickets, redeem_tickets
+from shatterkit.correlation._pair_values import SECOND, SEPARATION2, VALUES, Meeting, Scratch
 
 MIDPOINT = -1
 
@@ -60,60 +59,82 @@ class SightRule(NamedTuple):
         """Never called: two nodes seldom fit in one bin of a grid."""
 
     def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
-        job, buffer, tickets = self.job, self.job.scratch.buffer, self.job.scratch.tickets
-        rows = job.rows_in_reach(b, visit, job.bins.edge(0), self.reach2())
-        first, end = job.right.block_of(visit.b)
-        wraps, same_block = may_wrap(a, visit.a, b, visit.b), job.overlaps(a, b, visit)
-        for j in range(first, end if rows else first, WIDTH):
-            issued = 0
-            for row in range(rows):
-                i, place = read(job.scratch.rows, row), row * WIDTH
-                s2 = job.separation2(a, i, j, wraps, same_block)
-                r2, second = self.coordinates(a, Meeting(i, j, s2, wraps, False))
-                at = Meeting(i, j, r2, wraps, False)
-                values = self.field.pair_values(a, job.left, job.right, at)
-                store(buffer, (SEPARATION2, place), r2)
-                store(buffer, (SECOND, place), second)
-                for value in range(len(values)):
-                    store(buffer, (VALUES + value, place), values[value])
-                cells = (self.second.cells_of(second) << CELL_BITS) | job.bins.cells_of(r2)
-                binned = job.bins.covers(r2) & self.second.covers(second)
-                ticket = (cells << PLACE_BITS) | (lane_numbers() + place)
-                store(tickets, issued, compress(binned, ticket))
-                issued += count(binned)
-            for number in range(issued):
-                ticket = read(tickets, number)
-                place, major = job.redeem(ticket)
-                minor = self.second.bin_of(
-                    ticket >> (PLACE_BITS + CELL_BITS), buffer, SECOND, place
-                )
-                job.add_pair(
-                    job.sums[visit.seed], major * self.second.n_bins() + minor, place, values
-                )
+        rows = self.job.rows_in_reach(b, visit, self.job.bins.edge(0), self.reach2())
+        wraps, same_block = may_wrap(a, visit.a, b, visit.b), self.job.overlaps(a, b, visit)
+        if rows == 0:
+            return
+        if self.sight == MIDPOINT and not same_block:  # a survey's case, compiled without the tests
+            _sum_blocks(self, a, visit, rows, MIDPOINT, False, False)
+        else:
+            _sum_blocks(self, a, visit, rows, self.sight, wraps, same_block)
 
-    def coordinates(self, tree: Tree, at: Meeting) -> tuple[Vec, Vec]:
-        """(s^2, mu^2) or (r_p^2, pi^2). A pair with no line of sight has mu = pi = 0."""
-        here, there = self.job.left.coords, self.job.right.coords
-        along = across2 = sight2 = splat(0.0)
-        if self.sight == MIDPOINT:
-            for axis in range(len(tree.axes)):
-                middle = load(there, (axis, at.j)) + read(here, (axis, at.i))
-                along += middle * offset(tree, here, at.i, there, at.j, axis, False)
-                sight2 += middle * middle
-        else:
-            along, sight2 = offset(tree, here, at.i, there, at.j, self.sight, at.wraps), splat(1.0)
-        scale = sight2 * at.r2 if self.is_mu else sight2
-        second = where(scale == 0.0, 0.0, square(along) / scale)
-        if self.is_mu:
-            first, second = at.r2, minimum(1.0, second)
-        elif self.sight == MIDPOINT:
-            first = maximum(0.0, at.r2 - second)
-        else:
-            for axis in range(len(tree.axes)):
-                if axis != self.sight:
-                    across2 += square(offset(tree, here, at.i, there, at.j, axis, at.wraps))
-            first = where(at.r2 >= 0.0, across2, at.r2)
-        return first, where(along < 0.0, -second, second) if self.signed else second
+
+@inline
+def _sum_blocks(
+    rule: SightRule, tree: Tree, visit: Visit, rows: int, sight: int, wraps: bool, same_block: bool
+) -> None:
+    """About half the pairs are in range, so they are gathered into full vectors to be binned."""
+    job, buffer, filled = rule.job, rule.job.scratch.buffer, 0
+    first, end = job.right.block_of(visit.b)
+    for j in range(first, end, WIDTH):
+        for row in range(rows):
+            i = read(job.scratch.rows, row)
+            s2 = job.separation2(tree, i, j, wraps, same_block)
+            r2, second = _coordinates(rule, tree, Meeting(i, j, s2, wraps, False), sight)
+            values = rule.field.pair_values(
+                tree, job.left, job.right, Meeting(i, j, r2, wraps, False)
+            )
+            near = r2 < job.bins.edge(job.bins.n_bins())
+            pack(buffer, (SEPARATION2, filled), near, r2)
+            pack(buffer, (SECOND, filled), near, second)
+            for value in range(1, len(values)):
+                pack(buffer, (VALUES + value, filled), near, values[value])
+            filled += count(near)
+        if j + WIDTH >= end or filled + WIDTH * (rows + 1) > buffer.shape[1]:
+            issued = _bin_buffer(job.scratch, job.bins, rule.second, filled)
+            redeem_tickets(job.scratch, issued, 1, values, job.sums[visit.seed])
+            filled = 0
+
+
+@subroutine
+def _bin_buffer(scratch: Scratch, major: Bins, minor: Bins, filled: int) -> int:
+    store(scratch.buffer, (SEPARATION2, filled), splat(math.nan))
+    issued = 0
+    for place in range(0, filled, WIDTH):
+        r2, second = (
+            load(scratch.buffer, (SEPARATION2, place)),
+            load(scratch.buffer, (SECOND, place)),
+        )
+        binned = major.covers(r2) & minor.covers(second)
+        numbers = major.bins_of(r2, binned) * minor.n_bins() + minor.bins_of(second, binned)
+        issued = issue_tickets(scratch.tickets, issued, place, binned, numbers)
+    return issued
+
+
+@inline
+def _coordinates(rule: SightRule, tree: Tree, at: Meeting, sight: int) -> tuple[Vec, Vec]:
+    """(s^2, mu^2) or (r_p^2, pi^2). A pair with no line of sight has mu = pi = 0."""
+    here, there = rule.job.left.coords, rule.job.right.coords
+    along = across2 = sight2 = splat(0.0)
+    if sight == MIDPOINT:
+        for axis in range(len(tree.axes)):
+            middle = load(there, (axis, at.j)) + read(here, (axis, at.i))
+            along += middle * offset(tree, here, at.i, there, at.j, axis, False)
+            sight2 += middle * middle
+    else:
+        along, sight2 = offset(tree, here, at.i, there, at.j, sight, at.wraps), splat(1.0)
+    scale = sight2 * at.r2 if rule.is_mu else sight2
+    second = where(scale == 0.0, 0.0, square(along) / scale)
+    if rule.is_mu:
+        first, second = at.r2, minimum(1.0, second)
+    elif sight == MIDPOINT:
+        first = maximum(0.0, at.r2 - second)
+    else:
+        for axis in range(len(tree.axes)):
+            if axis != sight:
+                across2 += square(offset(tree, here, at.i, there, at.j, axis, at.wraps))
+        first = where(at.r2 >= 0.0, across2, at.r2)
+    return first, where(along < 0.0, -second, second) if rule.signed else second
 
 
 @inline

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.bins import CELL_BITS, Bins
+from shatterkit._engine.bins import Bins
 from shatterkit._engine.cells import Blocks
 from shatterkit._engine.compiler import compiled_methods, inline, subroutine
 from shatterkit._engine.elementary import arcsin
@@ -19,12 +19,12 @@ from shatterkit._engine.vector import (
     Mask,
     Vec,
     add_to,
-    compress,
     count,
     lane_numbers,
     load,
     maximum,
     minimum,
+    pack,
     poll,
     read,
     replaced,
@@ -63,7 +63,6 @@ class TriangleLists(NamedTuple):
     near: Array
     far: Array
     batch: Array  # the near corners that make a triangle with this apex and far corner
-    buffer: Array  # their three coordinates on the grid
     values: Array
     tickets: Array
     blocks: Array  # (2, nodes + 1)
@@ -158,12 +157,13 @@ def _gather(
             keep = (r2 >= least2) & (r2 < reach2)
             if count(keep):
                 for axis in range(dimension):
-                    store(out, (axis, filled), compress(keep, load(blocks.coords, (axis, j))))
-                store(out, (dimension + DISTANCE2, filled), compress(keep, r2))
-                store(out, (dimension + ROW, filled), compress(keep, load(rows, j)))
+                    pack(out, (axis, filled), keep, load(blocks.coords, (axis, j)))
+                pack(out, (dimension + DISTANCE2, filled), keep, r2)
+                pack(out, (dimension + ROW, filled), keep, load(rows, j))
                 for row in range(len(blocks.values)):
-                    values = compress(keep, load(blocks.values, (row, j)))
-                    store(out, (dimension + VALUE + row, filled), values)
+                    pack(
+                        out, (dimension + VALUE + row, filled), keep, load(blocks.values, (row, j))
+                    )
                 filled += count(keep)
     store(out, (dimension + DISTANCE2, filled), splat(np.nan))
     return filled
@@ -189,8 +189,8 @@ def _sum_around(rule: Any, tree: Tree, apex_row: float, k: int, n_near: int, sum
             keep &= base2 < rule.grid.reach2
         if count(keep):
             for row in range(len(near)):
-                store(batch, (row, filled), compress(keep, load(near, (row, j))))
-            store(batch, (dimension + ROW, filled), compress(keep, base2))  # rows have served
+                pack(batch, (row, filled), keep, load(near, (row, j)))
+            pack(batch, (dimension + ROW, filled), keep, base2)  # rows have served
             filled += count(keep)
         if filled > BATCH - WIDTH or (filled and j + WIDTH >= n_near):
             _bin_batch(rule, tree, k, filled, sums)
@@ -233,8 +233,9 @@ def _store_by_triangle(values: tuple[Vec, ...], out: Array, first: int) -> None:
 @inline
 def _bin_batch(rule: Any, tree: Tree, k: int, filled: int, sums: Array) -> None:
     grid, lists, dimension = rule.grid, rule.lists, len(tree.axes)
-    buffer, far2 = lists.buffer, splat(read(lists.far, (dimension + DISTANCE2, k)))
+    far2 = splat(read(lists.far, (dimension + DISTANCE2, k)))
     far, issued = _length(far2, grid.on_sphere), 0
+    radius_bin = grid.first.bins_of(far2, grid.first.covers(far2))
     for j in range(0, filled, WIDTH):
         at, real = (
             Corners(lists.apex, lists.batch, lists.far, j, k, dimension),
@@ -254,27 +255,19 @@ def _bin_batch(rule: Any, tree: Tree, k: int, filled: int, sums: Array) -> None:
             v = where(near > 0.0, minimum(maximum((base - far) / near, 0.0), 1.0), 0.0)
             keys = far2, u, where(clockwise, -v, v)
         values = rule.field.triangle_values(tree, at, swapped)
-        for axis in range(3):
-            store(buffer, (axis, j), keys[axis])
         _store_by_triangle(values, lists.values, j)
         real &= (
             grid.first.covers(keys[0]) & grid.second.covers(keys[1]) & grid.third.covers(keys[2])
         )
-        cells = (grid.first.cells_of(keys[0]) << CELL_BITS) | grid.second.cells_of(keys[1])
-        cells = (cells << CELL_BITS) | grid.third.cells_of(keys[2])
-        store(lists.tickets, issued, compress(real, (cells << 8) | (lane_numbers() + j)))
+        cells = (
+            grid.first.bins_of(keys[0], real) if grid.by_sides else radius_bin
+        ) * grid.second.n_bins()
+        cells = (cells + grid.second.bins_of(keys[1], real)) * grid.third.n_bins()
+        cells += grid.third.bins_of(keys[2], real)
+        pack(lists.tickets, issued, real, (cells << 8) | (lane_numbers() + j))
         issued += count(real)
+    stride = -(-len(values) // WIDTH) * WIDTH
     for number in range(issued):
-        ticket, mask = read(lists.tickets, number), 2**CELL_BITS - 1
-        place, cells_of_three = ticket & 255, ticket >> 8
-        cell = grid.first.bin_of(cells_of_three >> 2 * CELL_BITS, buffer, 0, place)
-        cell = cell * grid.second.n_bins() + grid.second.bin_of(
-            cells_of_three >> CELL_BITS & mask, buffer, 1, place
-        )
-        cell = cell * grid.third.n_bins() + grid.third.bin_of(
-            cells_of_three & mask, buffer, 2, place
-        )
-        stride = -(-len(values) // WIDTH) * WIDTH
+        cell, place = read(lists.tickets, number) >> 8, read(lists.tickets, number) & 255
         for value in range(0, stride, WIDTH):
-            here = cell * stride + value
-            add_to(sums, here, load(lists.values, place * stride + value))
+            add_to(sums, cell * stride + value, load(lists.values, place * stride + value))

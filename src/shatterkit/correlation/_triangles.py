@@ -257,7 +257,6 @@ def _sum_triangles(
             aligned((height, capacity)),
             aligned((height, capacity)),
             aligned((height, BATCH + WIDTH)),
-            aligned((3, BATCH + WIDTH)),
             aligned((BATCH + WIDTH) * padded(field.n_values)),
             aligned(BATCH + WIDTH, np.int64),
             np.empty((2, len(tree.links) + 1), np.int64),

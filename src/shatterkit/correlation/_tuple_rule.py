@@ -15,10 +15,10 @@ from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range, point_range
 from shatterkit._engine.vector import (
     Mask,
-    compress,
     count,
     lane_numbers,
     load,
+    pack,
     poll,
     read,
     reinterpret,
@@ -253,16 +253,12 @@ def _gather(rule: Any, tree: Tree, i: int, order: int, wraps: bool) -> bool:
                     alive |= rule.matcher.allowing(0, role, word, r2)
                 keep = (alive != 0) & (places > least)
                 for axis in range(rows):
-                    store(out, (axis, filled), compress(keep, load(blocks.coords, (axis, j))))
-                store(out, (rows + PLACE, filled), compress(keep, to_float(places)))
-                store(
-                    out,
-                    (rows + LIST_WEIGHT, filled),
-                    compress(keep, load(blocks.values, (WEIGHT, j))),
-                )
+                    pack(out, (axis, filled), keep, load(blocks.coords, (axis, j)))
+                pack(out, (rows + PLACE, filled), keep, to_float(places))
+                pack(out, (rows + LIST_WEIGHT, filled), keep, load(blocks.values, (WEIGHT, j)))
                 for word in range(rule.matcher.n_words()):
                     bits = reinterpret(rule.matcher.allowing(0, role, word, r2))
-                    store(out, (rows + ALIVE + word, filled), compress(keep, bits))
+                    pack(out, (rows + ALIVE + word, filled), keep, bits)
                 filled += count(keep)
         store(out, (rows + PLACE, filled), splat(-2.0))
         lists.length[role - 1] = filled
@@ -328,10 +324,10 @@ def _narrow(
             r2 = distance2(tree, here, at, there, j, wraps)
             keep = _survivors(rule, tree, here, at, there, j, (depth, role), least, r2)
             for row in range(rows + ALIVE):
-                store(out, (row, filled), compress(keep, load(there, (row, j))))
+                pack(out, (row, filled), keep, load(there, (row, j)))
             for word in range(rule.matcher.n_words()):
                 bits = _still_alive(rule, here, at, there, j, rows + ALIVE, (depth, role), word, r2)
-                store(out, (rows + ALIVE + word, filled), compress(keep, reinterpret(bits)))
+                pack(out, (rows + ALIVE + word, filled), keep, reinterpret(bits))
             filled += count(keep)
         store(out, (rows + PLACE, filled), splat(-2.0))
         lists.length[target] = filled

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shatterkit._engine.compiler import compiled_methods, inline, kernel
-from shatterkit._engine.elementary import exp
+from shatterkit._engine.elementary import exp, rough_exp2
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range, points_range
 from shatterkit._engine.vector import (
@@ -49,17 +49,20 @@ WEIGHT, SHARPNESS = range(2)
 NET, GROSS, HEAVIEST, LEAST_SHARP, MOST_SHARP = range(5)
 """Columns for a node of references."""
 
+_GAUSSIAN_BITS = -0.5 / math.log(2)
 _TERMS = 8  # of the series, whose remainder is bounded by the next moment
 _CROWD = 64  # points; with fewer, summing them costs less than bounding them
 _SHARING = 4  # with fewer bandwidths than this, moments cost more than they save
 
 
 class Accuracy(NamedTuple):
-    """The error allowed: per unit of weight for finite differences, and relative for a series."""
+    """The error allowed: per unit of weight for finite differences, and relative for a series
+    and for the exponential."""
 
     relative: float
     absolute: Array  # for each bandwidth
     series: float
+    exponential: float
 
 
 @compiled_methods
@@ -116,6 +119,13 @@ class SumRule(NamedTuple):
             if self.profile.kind >= EPANECHNIKOV and self.profile.address == 0:
                 near2 = points_range(a.coords, i, b, visit.b)[0] * self.nodes[visit.b, LEAST_SHARP]
                 if not mask_bits(near2 * self.scales[visit.high - 1] < 1.0):
+                    continue
+            if visit.high - visit.low == 1 and not same:  # the usual cases need no buffer
+                if self.profile.kind == GAUSSIAN and self.accuracy.exponential:
+                    _add_at_once(self, a, i, b, first, end, visit.low, wraps, GAUSSIAN)
+                    continue
+                if self.profile.kind == EPANECHNIKOV:
+                    _add_at_once(self, a, i, b, first, end, visit.low, wraps, EPANECHNIKOV)
                     continue
             for j in range(first, end):
                 r2 = distance2(a, b.coords, j, a.coords, i, wraps) * read(
@@ -246,6 +256,37 @@ def _settle_by_points(rule: SumRule, a: Tree, b: Tree, visit: Visit, number: int
             else:
                 owed[part] += gains[part]
     return True
+
+
+@inline
+def _add_at_once(
+    rule: SumRule,
+    a: Tree,
+    i: int,
+    b: Tree,
+    first: int,
+    end: int,
+    number: int,
+    wraps: bool,
+    kind: int,
+) -> None:
+    value = size = splat(0.0)
+    for j in range(first, end):
+        r2, weight = (
+            distance2(a, b.coords, j, a.coords, i, wraps),
+            read(rule.references, (WEIGHT, j)),
+        )
+        scale = read(rule.references, (SHARPNESS, j)) * read(rule.scales, number)
+        term = (
+            rough_exp2(r2 * (scale * _GAUSSIAN_BITS))
+            if kind == GAUSSIAN
+            else maximum(1.0 - r2 * scale, 0.0)
+        )
+        value, size = value + term * weight, size + term * abs(weight)
+    error = size * (rule.accuracy.exponential if kind == GAUSSIAN else 0.0)
+    add_to(rule.sums, (number, VALUE, i), value)
+    add_to(rule.sums, (number, ERROR, i), error)
+    add_to(rule.sums, (number, SIZE, i), size - error)
 
 
 @inline

@@ -3,10 +3,12 @@
 import numpy as np
 
 from shatterkit._engine.compiler import kernel
+from shatterkit._engine.elementary import ROUGH_EXP_ERROR
 from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
 from shatterkit._engine.walk import NEAREST_FIRST, walk
+from shatterkit.density._kernels import GAUSSIAN
 from shatterkit.density._profile import Profile
 from shatterkit.density._sum_rule import (
     ERROR,
@@ -47,7 +49,10 @@ def kernel_sums(
     nodes = frozen(np.hstack([*columns, node_extremes(b, references[SHARPNESS])]))
     series = rtol / 2 if len(scales) > 1 and (weights >= 0).all() else 0.0
     gross = max(float(sizes.sum()), 1e-300)
-    accuracy = Accuracy((rtol - series) / gross, frozen(np.asarray(atol, float) / gross), series)
+    rough = ROUGH_EXP_ERROR if profile.kind == GAUSSIAN and rtol > 10 * ROUGH_EXP_ERROR else 0.0
+    accuracy = Accuracy(
+        (rtol - series - rough) / gross, frozen(np.asarray(atol, float) / gross), series, rough
+    )
     tasks, parents, inner = (
         frontier(a)[0],
         np.full(len(a.links), -1),

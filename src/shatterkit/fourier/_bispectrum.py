@@ -11,18 +11,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from shatterkit._checks import as_number
-from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import (
-    WIDTH,
     Array,
-    aligned,
     describe_bytes,
-    frozen,
     memory_limit,
-    padded,
     require_memory,
 )
 from shatterkit._engine.tasks import Runner
@@ -30,12 +24,12 @@ from shatterkit._jobs import job
 from shatterkit._units import inverse_unit
 from shatterkit.errors import InputError, TooLargeError
 from shatterkit.fourier._field import DensityField, as_field
-from shatterkit.fourier._products import TILE, triple_products
+from shatterkit.fourier._planes import Planes
 from shatterkit.fourier._shells import MODES, ON_EDGE, POWER, K, shell_edges, sum_shells
 from shatterkit.result import Result, ratio, record
 
 _BYTES_PER_TRIANGLE = 200
-_BYTES_PER_MODE = 48
+_BYTES_PER_MODE = 64
 
 
 @record
@@ -209,7 +203,7 @@ def _modes_of(field: DensityField, edges: Array, used: Array) -> tuple[Array, Ar
                 )
             )
             values.append(field._modes[plane, j, m].astype(complex))
-    return frozen(np.concatenate(where)), frozen(np.concatenate(values))
+    return np.concatenate(where), np.concatenate(values)
 
 
 def _sum_triangles(
@@ -230,85 +224,12 @@ def _sum_triangles(
     level = np.floor(np.log(perimeter.max() / perimeter) / np.log(1.4)).clip(0, 4)
     for number in np.unique(level):
         own, threads = level == number, runner.threads
-        grid = [
-            fft.next_fast_len(
-                math.ceil(perimeter[own].max() * side / (2 * np.pi) - 1e-10), real=True
-            )
-            for side in mesh.sides
-        ]
+        grid = [math.ceil(perimeter[own].max() * side / (2 * np.pi) - 1e-10) for side in mesh.sides]
         grid[1] = grid[1] if mesh.shape[1] > 1 else 1
         reach = edges[used + 1][: rows[own].max() + 1] * mesh.sides[2] / (2 * np.pi)
-        task = _Planes(
-            where, values, rows[own], tuple(grid), np.minimum(reach.astype(int), grid[2] // 2)
-        )
+        task = Planes(where, values, rows[own], grid, reach.astype(int))
         _require_within(held + task.size, cap, "one plane of every shell")
         runner.threads = max(min(threads, int((cap - held) // task.size)), 1)
         sums[:, own] = task.run(runner)
         runner.threads = threads
     return sums[0], np.rint(sums[1]).astype(np.int64)
-
-
-class _Planes:
-    """The triangles that share one mesh."""
-
-    def __init__(
-        self, where: Array, values: Array, rows: Array, grid: tuple[int, ...], reach: Array
-    ) -> None:
-        self._where, self._values, self._grid = where, values, grid
-        self._starts = frozen(np.r_[0, np.cumsum(reach + 1)])
-        corners = rows // [1, TILE, TILE] * [1, TILE, TILE]
-        self._tiles, which = np.unique(corners, axis=0, return_inverse=True)
-        self._picks = which.ravel(), rows[:, 1] % TILE, rows[:, 2] % TILE
-        self._shape = len(reach) + TILE, padded(grid[1] * grid[2]) | WIDTH
-        self.size = 8.0 * (
-            math.prod(self._shape) + 4 * grid[1] * (self._starts[-1] + grid[2]) + 40 * len(rows)
-        )
-
-    def _make_rows(self) -> Array:
-        return aligned(self._shape)
-
-    def _sum_plane(self, task: tuple[int, int], rows: Array) -> Array:
-        (counting, plane), (nx, ny, nz) = task, self._grid
-        # Each shell keeps only as many k_z as it reaches, which spares much of the first transform.
-        spectra = np.zeros((self._starts[-1], ny), complex)
-        phases = np.exp(2j * np.pi * (plane * np.arange(nx) % nx) / nx)
-        _collapse(self._where, self._values, bool(counting), phases, self._starts, spectra)
-        spectra = fft.ifft(spectra, norm="forward", overwrite_x=True)
-        for shell in range(len(self._starts) - 1):
-            own = spectra[self._starts[shell] : self._starts[shell + 1]]
-            rows[shell, : ny * nz] = fft.irfft(own.T, nz, norm="forward").ravel()
-        out = np.zeros((len(self._tiles), TILE, TILE))
-        triple_products(frozen(rows), self._tiles, out)
-        return np.asarray(out[self._picks])
-
-    def run(self, runner: Runner) -> Array:
-        nx, sums = self._grid[0], np.zeros((2, len(self._picks[0])))
-
-        def merge(task: tuple[int, int], part: Array) -> None:
-            mirrored = task[0] and 0 < 2 * task[1] < nx  # a bare shell is the same at x and -x
-            sums[task[0]] += part * (2 if mirrored else 1) / math.prod(self._grid)
-
-        def work(task: Any) -> Array:
-            return self._sum_plane(task, runner.scratch(self._make_rows))
-
-        tasks = [(0, plane) for plane in range(nx)] + [(1, plane) for plane in range(nx // 2 + 1)]
-        runner.accumulate(work, tasks, merge, [sums], "bispectrum")
-        return sums
-
-
-@kernel
-def _collapse(
-    where: Array, values: Array, counting: bool, phases: Array, starts: Array, spectra: Array
-) -> None:
-    """Sum each shell over k_x, at one x."""
-    nx, ny = len(phases), spectra.shape[1]
-    for mode in range(len(where)):
-        shell, i, j, k = where[mode, 0], where[mode, 1], where[mode, 2], where[mode, 3]
-        # A shell too wide for this mesh is in none of its triangles.
-        if (
-            shell + 1 < len(starts)
-            and starts[shell] + k < starts[shell + 1]
-            and abs(i) < nx
-            and abs(j) < ny
-        ):
-            spectra[starts[shell] + k, j] += phases[i] if counting else phases[i] * values[mode]

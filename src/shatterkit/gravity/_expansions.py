@@ -15,7 +15,16 @@ from shatterkit._engine.compiler import inline, kernel, subroutine
 from shatterkit._engine.elementary import inverse_sqrt
 from shatterkit._engine.memory import WIDTH, Array, aligned, frozen, padded
 from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import CHILD, START, STOP, Tree, node_extremes, node_sums, to_slots
+from shatterkit._engine.tree import (
+    CHILD,
+    START,
+    STOP,
+    Tree,
+    levels_of,
+    node_extremes,
+    node_sums,
+    to_slots,
+)
 from shatterkit._engine.vector import (
     Vec,
     add_to,
@@ -74,6 +83,8 @@ class Cloud(NamedTuple):
     softening: Array
     spheres: Array
     """Each node's centre, radius and largest softening."""
+    scale: float
+    """From the tree's lengths to these."""
 
 
 def cloud_of(tree: Tree, masses: Array, softening: Array, scale: float, runner: Runner) -> Cloud:
@@ -88,7 +99,7 @@ def cloud_of(tree: Tree, masses: Array, softening: Array, scale: float, runner: 
     spheres[:, SOFTENING] = node_extremes(tree, softening * scale)[:, 1]
     coords = frozen(coords)
     runner.split(lambda *nodes: _measure(tree.links, coords, spheres, *nodes), len(spheres), 2048)
-    return Cloud(*map(frozen, (coords, masses, softening * scale, spheres)))
+    return Cloud(coords, frozen(masses), frozen(softening * scale), frozen(spheres), scale)
 
 
 @inline
@@ -170,7 +181,7 @@ def moments_of(tree: Tree, cloud: Cloud, terms: Terms, runner: Runner) -> Array:
         _from_points(tree.links, cloud, terms, moments, term_vectors(terms), first, end)
 
     runner.split(gather, len(moments), 2048)
-    _shift(tree.links, cloud.spheres, terms, moments, term_vectors(terms), True)
+    _shift_levels(tree, cloud, terms, moments, runner, upwards=True)
     return frozen(moments)
 
 
@@ -188,13 +199,37 @@ def _from_points(
                 moments[node, term] += total(where(real, load(powers, (term, 0)), 0.0))
 
 
+def _shift_levels(
+    tree: Tree, cloud: Cloud, terms: Terms, series: Array, runner: Runner, upwards: bool
+) -> None:
+    for level in levels_of(tree)[:: -1 if upwards else 1]:
+
+        def shift(first: int, end: int, level: Array = level) -> None:
+            _shift(
+                level[first:end],
+                tree.links,
+                cloud.spheres,
+                terms,
+                series,
+                term_vectors(terms),
+                upwards,
+            )
+
+        runner.split(shift, len(level), 1024)
+
+
 @kernel
 def _shift(
-    links: Array, spheres: Array, terms: Terms, series: Array, powers: Array, upwards: bool
+    nodes: Array,
+    links: Array,
+    spheres: Array,
+    terms: Terms,
+    series: Array,
+    powers: Array,
+    upwards: bool,
 ) -> None:
     """Move moments from children to parents, or local expansions from parents to children."""
-    for number in range(len(links)):
-        node = len(links) - 1 - number if upwards else number
+    for node in nodes:
         if links[node, CHILD] < 0:
             continue
         for child in range(links[node, CHILD], links[node, CHILD] + 2):
@@ -219,7 +254,7 @@ def evaluate(
     tree: Tree, cloud: Cloud, terms: Terms, local: Array, sums: Array, runner: Runner
 ) -> None:
     """Add the local expansions to sum(m / r) and its gradient, the four rows of `sums`."""
-    _shift(tree.links, cloud.spheres, terms, local, term_vectors(terms), False)
+    _shift_levels(tree, cloud, terms, local, runner, upwards=False)
 
     def spread(first: int, end: int) -> None:
         _to_points(tree.links, cloud, terms, local, sums, term_vectors(terms), first, end)

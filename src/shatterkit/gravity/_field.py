@@ -10,7 +10,8 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._space import describe_space, lengths_per_point
 from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.errors import InputError
-from shatterkit.gravity._solver import LEAF_SIZE, solve
+from shatterkit.gravity._rule import LEAF_SIZE
+from shatterkit.gravity._solver import solve
 from shatterkit.result import Result, record
 
 

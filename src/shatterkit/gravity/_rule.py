@@ -1,11 +1,11 @@
 """The rule for gravity: distant nodes meet through their expansions, and near leaves point by point."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from shatterkit._engine.compiler import compiled_methods, inline, kernel, subroutine
-from shatterkit._engine.elementary import inverse_sqrt
 from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, frontier, node_range
@@ -25,6 +25,7 @@ from shatterkit._engine.vector import (
     where,
 )
 from shatterkit._engine.walk import ALL_PAIRS, DIRECT, DROP, OPEN_A, OPEN_B, TAKE, Visit, walk
+from shatterkit.gravity._direct import add_exactly, add_roughly
 from shatterkit.gravity._expansions import (
     PARTNERS,
     RADIUS,
@@ -40,7 +41,11 @@ from shatterkit.gravity._expansions import (
     terms_of,
 )
 
+LEAF_SIZE = 64
+"""The most that a leaf of either tree may hold."""
+
 _NODE_TO_NODE, _NODE_TO_POINTS, _POINTS_TO_NODE = range(3)
+_SINGLE_ROUNDING = 5e-7
 _DIRECT_BLOCK = 512  # points; a block of sources stays in the first cache
 _CAUTION = 0.15
 _LOPSIDED = 0.6  # of theta, the limit on one node's radius where errors do not average over points
@@ -55,6 +60,7 @@ class Batch(NamedTuple):
     derivatives: Array
     moments: Array
     gains: Array
+    singles: Array  # a leaf of sources, in single precision
 
 
 @compiled_methods
@@ -65,6 +71,7 @@ class GravityRule(NamedTuple):
     sources: Cloud
     skips_self: bool
     theta: float
+    least_gap: float  # between two leaves, over their extent, for single precision to do
     caution: Array  # by node of sources, a factor on theta
     terms: Terms
     moments: Array
@@ -145,37 +152,17 @@ class GravityRule(NamedTuple):
                     )
 
     def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
-        targets, sources, soft = self.targets, self.sources, _softening(self, visit)
-        for slot in range(a.first_slot(visit.a), a.end_slot(visit.a), WIDTH):
-            x, y, z = (
-                load(targets.coords, (0, slot)),
-                load(targets.coords, (1, slot)),
-                load(targets.coords, (2, slot)),
+        soft, (near2, far2) = _softening(self, visit), node_range(a, visit.a, b, visit.b)
+        here = a.first_slot(visit.a), a.end_slot(visit.a)
+        there = b.first_slot(visit.b), b.end_slot(visit.b)
+        scale = self.sources.scale
+        if self.theta > 0 and near2 > max(square(soft / scale), square(self.least_gap) * far2):
+            extent = scale * math.sqrt(far2)
+            add_roughly(
+                self.targets, here, self.sources, there, extent, self.batch.singles, self.sums
             )
-            depth = pull_x = pull_y = pull_z = splat(0.0)
-            for j in range(b.first_slot(visit.b), b.end_slot(visit.b)):
-                dx, dy = read(sources.coords, (0, j)) - x, read(sources.coords, (1, j)) - y
-                dz = read(sources.coords, (2, j)) - z
-                r2 = dx * dx + dy * dy + dz * dz
-                inverse = inverse_sqrt(r2)
-                cubed = inverse * inverse * inverse
-                if mask_bits(r2 <= soft * soft):
-                    h = maximum(load(targets.softening, slot), read(sources.softening, j))
-                    inverse, cubed = _softened(r2, h, inverse)
-                    if self.skips_self:
-                        inverse = where(lane_numbers() + slot == j, 0.0, inverse)
-                mass = read(sources.masses, j)
-                strength = mass * cubed
-                depth += mass * inverse
-                pull_x, pull_y, pull_z = (
-                    pull_x + strength * dx,
-                    pull_y + strength * dy,
-                    pull_z + strength * dz,
-                )
-            add_to(self.sums, (0, slot), depth)
-            add_to(self.sums, (1, slot), pull_x)
-            add_to(self.sums, (2, slot), pull_y)
-            add_to(self.sums, (3, slot), pull_z)
+        else:
+            add_exactly(self.targets, here, self.sources, there, soft, self.skips_self, self.sums)
 
 
 @inline
@@ -196,24 +183,6 @@ def _all_beyond(
         x, y, z = offsets(cloud.coords, slot, spheres, node)
         near |= mask_bits(x * x + y * y + z * z <= limit2)
     return near == 0
-
-
-@inline
-def _softened(r2: Vec, h: Vec, inverse: Vec) -> tuple[Vec, Vec]:
-    """What replace 1/r and 1/r^3 when a mass is spread as a cubic spline of radius h."""
-    inverse = where(r2 > 0, inverse, 0.0)
-    per_h = 1.0 / h
-    u, cubed = r2 * inverse * per_h, inverse * inverse * inverse
-    u2, per_h3 = u * u, per_h * per_h * per_h
-    core_depth = per_h * (2.8 - u2 * (16 / 3 + u2 * (6.4 * u - 9.6)))
-    core_pull = per_h3 * (32 / 3 + u2 * (32.0 * u - 38.4))
-    rim_depth = per_h * (3.2 - u2 * (32 / 3 + u * (u * (9.6 - 32 / 15 * u) - 16.0))) - inverse / 15
-    rim_pull = per_h3 * (64 / 3 + u * (u * (38.4 - 32 / 3 * u) - 48.0)) - cubed / 15
-    inside, core = r2 < h * h, u < 0.5
-    return (
-        where(inside, where(core, core_depth, rim_depth), inverse),
-        where(inside, where(core, core_pull, rim_pull), cubed),
-    )
 
 
 @inline
@@ -267,25 +236,63 @@ def _finish(terms: Terms, moments: Array, local: Array, batch: Batch) -> None:
     _translate(terms, moments, local, batch)
 
 
+class Expansion(NamedTuple):
+    """The sources' multipoles."""
+
+    terms: Terms
+    moments: Array
+
+
+def expansion_of(tree: Tree, cloud: Cloud, order: int, runner: Runner) -> Expansion:
+    """Order 0 makes none, which serves for direct sums."""
+    terms = terms_of(max(order, 1))
+    return Expansion(
+        terms, moments_of(tree, cloud, terms, runner) if order else frozen(aligned((1, WIDTH)))
+    )
+
+
 def field_sums(
-    a: Tree, targets: Cloud, b: Tree, sources: Cloud, order: int, theta: float, runner: Runner
+    a: Tree,
+    targets: Cloud,
+    b: Tree,
+    sources: Cloud,
+    expansion: Expansion,
+    theta: float,
+    rounding: float,
+    runner: Runner,
 ) -> Array:
-    """By slot of the targets, sum(m / r) and the three components of its gradient."""
-    terms = terms_of(order)
-    moments = moments_of(b, sources, terms, runner) if theta else frozen(aligned((1, WIDTH)))
+    """By slot of the targets, sum(m / r) and the three components of its gradient.
+
+    The force of a pair that is summed directly may have a relative error of `rounding`.
+    """
+    (terms, moments), least_gap = expansion, _SINGLE_ROUNDING / max(rounding, 1e-30)
     local = aligned((len(a.links) if theta else 1, moments.shape[1]))
     sums = aligned((4, len(a.order)))
     # Large nodes pull harder and are few, so they get a smaller angle (Dehnen 2002).
-    caution = np.maximum(b.sizes / (2 * WIDTH), 1) ** (-_CAUTION / order)
+    caution = np.maximum(b.sizes / (2 * WIDTH), 1) ** (-_CAUTION / terms.order)
     roots = np.flatnonzero(b.sizes[: b.n_roots])
 
     def work(node: int) -> None:
-        vectors = (term_vectors(terms) for _ in range(3))
+        vectors = term_vectors(terms), term_vectors(terms), term_vectors(terms)
         batch = Batch(
-            np.zeros(1, np.int64), np.zeros((2, WIDTH), np.int64), aligned((3, WIDTH)), *vectors
+            np.zeros(1, np.int64),
+            np.zeros((2, WIDTH), np.int64),
+            aligned((3, WIDTH)),
+            *vectors,
+            aligned((4, LEAF_SIZE), np.float32),
         )
         rule = GravityRule(
-            targets, sources, targets is sources, theta, caution, terms, moments, local, sums, batch
+            targets,
+            sources,
+            targets is sources,
+            theta,
+            least_gap,
+            caution,
+            terms,
+            moments,
+            local,
+            sums,
+            batch,
         )
         walk(rule, a, b, np.column_stack([np.full_like(roots, node), roots]), runner, ALL_PAIRS)
         _finish(terms, moments, local, batch)

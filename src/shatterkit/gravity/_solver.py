@@ -1,4 +1,4 @@
-"""Choosing the order and opening angle for an error, and checking the choice against direct sums."""
+"""Choosing the order and opening angle for an error, and checking the choice against far finer sums."""
 
 import math
 
@@ -9,12 +9,12 @@ from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, from_slots
 from shatterkit.gravity._expansions import Cloud, cloud_of
-from shatterkit.gravity._rule import field_sums
+from shatterkit.gravity._rule import Expansion, expansion_of, field_sums
 
-LEAF_SIZE = 48
 _DIRECT_BELOW = 2000  # sources or targets
 _WEAKEST, _DRAWN = 128, 384  # targets that are checked
 _WEAK_FORCE = 0.01  # of the median; errors in a weaker force are measured against this
+_FINER = 1e-3  # the error of the sums that check, relative to those checked
 _MARGIN = 0.6  # of rtol, for what a sample cannot see
 
 
@@ -41,14 +41,17 @@ def solve(
     scale = 2.0 ** -math.frexp(np.ptp(corners.reshape(-1, 3), axis=0).max())[1]
     sources = cloud_of(b, masses, b_softening, scale, runner)
     targets = sources if own else _massless(a, a_softening, scale, runner)
-    order, theta = 1, 0.0
+    order, theta = 0, 0.0
     if rtol > 1e-13 and min(len(masses), len(a_softening)) >= _DIRECT_BELOW:
         order, theta = _setting(rtol)
+    expansion = expansion_of(b, sources, order, runner)
     while True:
-        sums = field_sums(a, targets, b, sources, order, theta, runner)
-        error = _sampled_error(a, targets, b, sources, sums, scale, runner) if theta else 0.0
+        sums = field_sums(a, targets, b, sources, expansion, theta, rtol / 4, runner)
+        error = (
+            _sampled_error(a, targets, b, sources, expansion, theta, sums, runner) if theta else 0.0
+        )
         if error <= _MARGIN * rtol:
-            by_row = from_slots(a, sums.T)
+            by_row = from_slots(a, sums.T, runner)
             return by_row[:, 0] * -scale, by_row[:, 1:] * scale * scale, error
         theta *= min(0.92, (_MARGIN * rtol / error) ** (1 / (order + 1))) if error < math.inf else 0
         theta = theta if theta > 0.1 else 0.0
@@ -59,7 +62,14 @@ def _massless(tree: Tree, softening: Array, scale: float, runner: Runner) -> Clo
 
 
 def _sampled_error(
-    a: Tree, targets: Cloud, b: Tree, sources: Cloud, sums: Array, scale: float, runner: Runner
+    a: Tree,
+    targets: Cloud,
+    b: Tree,
+    sources: Cloud,
+    expansion: Expansion,
+    theta: float,
+    sums: Array,
+    runner: Runner,
 ) -> float:
     """The weakest forces have the largest relative errors, so all of those are checked."""
     slots = np.flatnonzero(a.order >= 0)
@@ -70,8 +80,11 @@ def _sampled_error(
     drawn = np.random.default_rng(0).choice(ranked[_WEAKEST:], _DRAWN, replace=False)
     chosen = np.concatenate([ranked[:_WEAKEST], drawn])
     probes = build_tree(a.coords[:, chosen].T, runner)
-    cloud = _massless(probes, targets.softening[chosen] / scale, scale, runner)
-    exact = from_slots(probes, field_sums(probes, cloud, b, sources, 1, 0.0, runner)[1:].T)
+    cloud = _massless(probes, targets.softening[chosen] / targets.scale, targets.scale, runner)
+    finer = theta * _FINER ** (1 / expansion.terms.order)
+    exact = from_slots(
+        probes, field_sums(probes, cloud, b, sources, expansion, finer, 0.0, runner)[1:].T, runner
+    )
     sizes = np.maximum(np.linalg.norm(exact, axis=1), _WEAK_FORCE * np.median(strengths) + 1e-300)
     with np.errstate(over="ignore"):
         errors2 = (np.linalg.norm(sums[1:, chosen].T - exact, axis=1) / sizes) ** 2

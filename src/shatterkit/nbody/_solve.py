@@ -209,4 +209,6 @@ def _extremes(kernel: Kernel, pairing: Pairing, sign: float, runner: Runner) -> 
     ends = kernel(np.array([1e-3, 1]) * np.linalg.norm(np.ptp(pairing.points.positions, axis=0)))
     wants_far = bool(sign * ends[1] < sign * ends[0])
     runner.run(work, frontier(tree)[0].tolist(), label="extremes")
-    return from_slots(tree, np.where(rows == -2, np.nan, sign * best)), from_slots(tree, rows)
+    return from_slots(tree, np.where(rows == -2, np.nan, sign * best), runner), from_slots(
+        tree, rows, runner
+    )

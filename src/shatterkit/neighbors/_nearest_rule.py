@@ -9,7 +9,6 @@ from shatterkit._engine.memory import WIDTH, Array, aligned, padded
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, distance2, frontier, may_wrap, node_range, points_range
 from shatterkit._engine.vector import (
-    compress,
     count,
     lane_numbers,
     largest,
@@ -17,6 +16,7 @@ from shatterkit._engine.vector import (
     lowest_bit,
     mask_bits,
     maximum,
+    pack,
     read,
     splat,
     store,
@@ -83,8 +83,8 @@ class NearestRule(NamedTuple):
                             lane_numbers() + j,
                         )
                         better = (r2 < limit) & (slots != itself)
-                        store(lists.fresh, found, compress(better, r2))
-                        store(lists.fresh_slots, found, compress(better, slots))
+                        pack(lists.fresh, found, better, r2)
+                        pack(lists.fresh_slots, found, better, slots)
                         found += count(better)
                     if found:
                         _merge(lists, i - lists.first, found, self.k)

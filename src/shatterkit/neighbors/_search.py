@@ -175,7 +175,7 @@ def _range_walk(
 
 
 def _counts(pairing: Pairing, radius: ArrayLike, runner: Runner) -> Array:
-    return from_slots(pairing.query_tree, _range_walk(pairing, radius, runner).cursors)
+    return from_slots(pairing.query_tree, _range_walk(pairing, radius, runner).cursors, runner)
 
 
 def _radius_record(radius: ArrayLike, pairing: Pairing) -> float | None:

@@ -174,4 +174,4 @@ def smoothed_sums(
         totals[first : first + size, outputs - maxima :] = lanes[:, outputs - maxima :].max(axis=2)
 
     runner.run(work, gas_tasks(a), label="SPH sums")
-    return from_slots(a, totals)
+    return from_slots(a, totals, runner)

@@ -51,7 +51,7 @@ def smooth(
         _gather(lists, neighbors, by_slot, own, shape, aligned((2, neighbors + WIDTH)), found)
 
     runner.run(work, gas_tasks(a), label="smoothing")
-    lengths, densities = from_slots(a, found.T).T
+    lengths, densities = from_slots(a, found.T, runner).T
     return lengths, densities
 
 
