@@ -56,7 +56,7 @@ BINNED = {
     "triangles": lambda d, bins=20, **more: correlation.shear_three_point(
         d.plane(), edges=log_edges(1.5, round(bins**0.55)), **more),
     "multipoles": lambda d, bins=20, **more: correlation.shear_multipoles(
-        d.plane(), edges=log_edges(4, bins // 5), max_order=6, **more),
+        d.plane(), edges=log_edges(4, round(bins**0.5)), max_order=6, **more),
 }
 METHODS = BINNED | {
     "tuples": lambda d: correlation.count_tuples(d.box(), lower=1, upper=2, order=3),

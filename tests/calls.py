@@ -191,8 +191,8 @@ def lens(c, **run):
     return lensing.solve(c, tol=1e-12, **run)
 
 
-def patch_centers(c, **_):
-    return SimpleNamespace(centres=correlation.patch_centers(c, 2))
+def patch_centers(c, **run):
+    return SimpleNamespace(centres=correlation.patch_centers(c, 2, **run))
 
 
 def rule_of_thumb(c, **_):

@@ -1,23 +1,74 @@
-"""The Python examples of each page run, in order."""
+"""The examples of each page run, in order. The README's shell lines are what CI itself runs."""
 
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import pytest
+from astropy.table import Table
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = {
-    page.name: "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
+PAGES = sorted(ROOT.glob("docs/*.md"))
+# A batch system of two ranks on this machine.
+SRUN = 'srun() { if [ "$1" = -n ]; then "${@:3}"; else OMP_NUM_THREADS=1 mpiexec -n 2 "$@"; fi; }\n'
 
 
-@pytest.mark.parametrize("page", [name for name, code in EXAMPLES.items() if code])
-def test_examples_run(page, tmp_path):
-    (tmp_path / "example.py").write_text(EXAMPLES[page])
-    run = subprocess.run(
-        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True, check=False
+def each_page(language, pages):
+    blocks = {
+        page.name: re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+        for page in pages
+    }
+    return pytest.mark.parametrize(
+        "code", [pytest.param("\n".join(x), id=name) for name, x in blocks.items() if x]
     )
-    assert run.returncode == 0, run.stderr
+
+
+def run(folder, *command, **options):
+    done = subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, check=False, **options
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@each_page("python", [ROOT / "README.md", *PAGES])
+def test_python_examples_run(code, tmp_path):
+    (tmp_path / "example.py").write_text(code)
+    run(tmp_path, sys.executable, "example.py")
+
+
+def write_inputs(folder, rng):
+    for name in ("data", "randoms", "galaxies", "shears", "sources"):
+        Table(rng.random((2000, 4)) * [20, 20, 0.1, 0.1], names=["ra", "dec", "g1", "g2"]).write(
+            folder / f"{name}.fits"
+        )
+    Table(rng.random((2000, 3)) * 1000, names=list("xyz")).write(folder / "haloes.fits")
+    for name in ("samples", "grid"):
+        Table(rng.normal(size=(500, 2)), names=list("xy")).write(folder / f"{name}.csv")
+    with h5py.File(folder / "snapshot_010.hdf5", "w") as file:
+        file.create_group("Header").attrs.update(
+            NumPart_ThisFile=[0, 500],
+            MassTable=[0, 1e3],
+            NumFilesPerSnapshot=1,
+            Time=1.0,
+            Redshift=0.0,
+            BoxSize=2e6,
+            Omega0=0.3,
+            OmegaLambda=0.7,
+            HubbleParam=0.7,
+        )
+        file["PartType1/Coordinates"], file["PartType1/Velocities"] = rng.random((2, 500, 3)) * [
+            [[2e6]],
+            [[100]],
+        ]
+
+
+@each_page("sh", PAGES)
+def test_shell_examples_run(code, tmp_path, rng):
+    write_inputs(tmp_path, rng)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    run(tmp_path, "bash", "-ec", SRUN + code, env=os.environ | {"PATH": path, "UCX_TLS": "self,sm"})
+    outputs = re.findall(r"(?:-o|--plot) (\S+)", code)
+    assert all((tmp_path / name).stat().st_size for name in outputs)

@@ -18,6 +18,8 @@ class WithUnit:
 
     values: Any
     unit: str | None
+    disposable: bool = False
+    """Whether nobody else holds the values, so that they need not be copied."""
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.values, dtype)
@@ -53,7 +55,10 @@ def in_unit(values: Any, unit: str | None, name: str) -> Array:
     if isinstance(values, list | tuple) and values and unit_of(values):
         return np.array([in_unit(each, unit or unit_of(values), name) for each in values])
     # Widened first: a float32 product would lose arcseconds.
-    numbers, given = as_numbers(values, name), unit_of(values)
+    numbers = as_numbers(
+        values, name, copy=not (isinstance(values, WithUnit) and values.disposable)
+    )
+    given = unit_of(values)
     if given is None or given == unit:
         return numbers
     if unit is None and not is_angle(given):

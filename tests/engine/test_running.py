@@ -15,6 +15,7 @@ from brute import clumps, python
 
 import shatterkit
 from shatterkit import Catalog, correlation
+from shatterkit._engine.compiler import cpu_features
 from shatterkit._engine.tasks import Runner, default_threads
 from shatterkit.errors import InputError
 
@@ -132,8 +133,13 @@ def test_without_a_writable_cache_it_runs_and_warns_once(tmp_path):
     assert done.stderr.count("ShatterkitWarning") == 1
 
 
-def test_a_cpu_without_avx512_gives_the_same_counts_without_reference_counting(tmp_path):
-    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+@pytest.mark.parametrize(("name", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma")])
+def test_a_cpu_without_avx512_gives_the_same_counts_without_reference_counting(
+    tmp_path, name, features
+):
+    if features and "+avx2" not in cpu_features():
+        pytest.skip("this CPU cannot run AVX2 code")
+    env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     done = python(
         """
 import numpy as np

@@ -20,6 +20,7 @@ from shatterkit import (
     neighbors,
     sph,
 )
+from shatterkit._engine.tasks import Runner
 from shatterkit.correlation._patches import Patching
 from shatterkit.errors import InputError, TooLargeError
 
@@ -67,7 +68,7 @@ def test_counts_beyond_64_bits_are_refused_or_estimated():
     assert correlation.estimate_tuples(CLUMPS, **everything).count == pytest.approx(
         math.comb(3 * N, 5)
     )
-    tally = Patching(None, []).tally((1, 2))  # where every binned count is gathered
+    tally = Patching(None, [], Runner()).tally((1, 2))  # where every binned count is gathered
     with pytest.raises(TooLargeError, match="64 bits"):
         tally.add([0], np.array([[1e19, 1]]))
 

@@ -83,7 +83,7 @@ def build_tree(
     rows = aligned((dimension + 1, slots))
     order = rows[dimension].view(np.int64)
     order[:] = -1
-    by_group = np.arange(len(positions)) if groups is None else np.argsort(groups, kind="stable")
+    by_group = np.arange(len(positions)) if groups is None else _sorting(groups, n_groups)
     for (start, stop, _), end in zip(links[: len(sizes)], np.cumsum(sizes), strict=True):
         order[start:stop] = by_group[end - (stop - start) : end]
     del by_group
@@ -120,6 +120,12 @@ def build_tree(
         box is not None,
         balls,
     )
+
+
+def _sorting(groups: Array, n_groups: int) -> Array:
+    return np.argsort(
+        groups.astype(np.min_scalar_type(n_groups)), kind="stable"
+    )  # by radix, if narrow
 
 
 def _plan_links(sizes: Array, leaf_size: int) -> Array:

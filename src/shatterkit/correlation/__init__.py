@@ -1,5 +1,6 @@
 """Two-, three- and n-point correlation functions, with their covariances."""
 
+from shatterkit.correlation._centres import patch_centers
 from shatterkit.correlation._clustering import (
     Clustering,
     ClusteringMultipoles,
@@ -27,7 +28,6 @@ from shatterkit.correlation._multipoles import (
     shear_multipoles,
 )
 from shatterkit.correlation._n_point import scalar_n_point
-from shatterkit.correlation._patches import patch_centers
 from shatterkit.correlation._resampling import Correlation, covariance
 from shatterkit.correlation._sacc import to_sacc
 from shatterkit.correlation._span import largest_span

@@ -202,7 +202,7 @@ def clustering(
     sides = _sides(data, randoms, other, other_randoms)
     first, auto = sides["d1"], sides["d1"] is sides["d2"]
     binning = Binning.checked(first, auto, edges, mu_edges, pi_edges, los)
-    patching = Patching(patches, [sides.get("r1", first), *sides.values()])
+    patching = Patching(patches, [sides.get("r1", first), *sides.values()], runner)
     tallies = {f"n_{name}": patching.moments(catalog, 4) for name, catalog in sides.items()}
     if randoms is None:
         tallies["volume"] = _analytic_randoms(first, binning, patching)

@@ -89,7 +89,7 @@ def pair_counts(
     runner = Runner(threads, progress)
     a, b = as_catalogs(a, a if b is None else b)
     binning = Binning.checked(a, a is b, edges, mu_edges, pi_edges, los)
-    patching = Patching(patches, [a, b])
+    patching = Patching(patches, [a, b], runner)
     pairs = count_pairs(a, b, binning, patching, runner, mean_separation=mean_separation)
     moments = {"n_a": patching.moments(a), "n_b": patching.moments(b)}
     weight = pairs.total[..., 1]

@@ -183,7 +183,7 @@ def _correlate(
     require_field(b, fields[1])
     edges, theta = separation_edges(edges, b), as_theta(theta)
     bins = separation_bins(edges, b, directed=fields[1] == "shear")
-    patching = Patching(patches, [b, *lefts])
+    patching = Patching(patches, [b, *lefts], runner)
     field: Any = {ShearCorrelation: ShearShear, TangentialShear: ScalarShear}.get(
         result, ScalarScalar
     )()

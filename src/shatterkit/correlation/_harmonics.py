@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from shatterkit._engine.cells import Blocks
 from shatterkit._engine.compiler import compiled_methods, inline
+from shatterkit._engine.elementary import inverse_sqrt
 from shatterkit._engine.memory import WIDTH, Array
 from shatterkit._engine.tree import Tree, offset
-from shatterkit._engine.vector import Vec, load, read, replaced, splat, sqrt, store, total
+from shatterkit._engine.vector import Vec, load, read, replaced, splat, store, total
 from shatterkit.correlation._pair_values import FIELD, NUMBER, WEIGHT
 
 # Columns of a segment. Rows after the field's own in `Blocks.values` hold sums of squares.
@@ -36,7 +37,7 @@ def _heading(tree: Tree, blocks: Blocks, centre: Array, j: int) -> tuple[Vec, Ve
     for axis in range(len(tree.axes)):
         step = offset(tree, centre, PLACE, blocks.coords, j, axis, tree.periodic)
         x, y = x + step * read(centre, (axis, X_AXIS)), y + step * read(centre, (axis, Y_AXIS))
-    inverse = 1.0 / sqrt(x * x + y * y)
+    inverse = inverse_sqrt(x * x + y * y)
     return x * inverse, y * inverse, inverse * inverse
 
 
@@ -221,7 +222,7 @@ class SphericalScalar(NamedTuple):
     def columns(
         self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
     ) -> tuple[Vec, ...]:
-        inverse, there = 1.0 / sqrt(r2), blocks.coords
+        inverse, there = inverse_sqrt(r2), blocks.coords
         x = offset(tree, centre, PLACE, there, j, 0, tree.periodic) * inverse
         y = offset(tree, centre, PLACE, there, j, 1, tree.periodic) * inverse
         return _scalar_columns(blocks, j, x, y) + (

@@ -41,6 +41,7 @@ class MultipoleLists(NamedTuple):
     powers: Array
     coefficients: Array  # (rows, real and imaginary, bins)
     neighbours: Array  # the number in each bin
+    occupied: Array
     self_terms: Array
     factors: Array
     blocks: Array
@@ -179,6 +180,8 @@ def _sort_neighbours(rule: Any, tree: Tree, n_blocks: int, first_bin: int, end_b
 def _expand_segment(rule: Any, number: int) -> None:
     lists = rule.lists
     segment, length, neighbours = lists.segments[number], lists.lengths[number], splat(0.0)
+    if length == 0 and lists.neighbours[number] == 0:
+        return  # its coefficients are still 0
     for column in range(len(segment)):
         store(segment, (column, length), splat(0.0))
     for j in range(0, length, WIDTH):
@@ -192,7 +195,11 @@ def _expand_segment(rule: Any, number: int) -> None:
 @inline
 def _add_products(rule: Any) -> None:
     rows, neighbours, n_bins = rule.lists.coefficients, rule.lists.neighbours, rule.bins.n_bins()
+    occupied, n_occupied, lowest = rule.lists.occupied, 0, n_bins
     for first in range(n_bins):
+        if neighbours[first] == 0:  # as most inner bins are, if the bins are many
+            continue
+        occupied[n_occupied], n_occupied, lowest = first, n_occupied + 1, min(lowest, first)
         for term in range(len(rule.self_factors)):
             factor = rule.lists.factors[rule.self_factors[term]]
             rule.self_sums[first, term] += factor * rule.lists.self_terms[first, term]
@@ -203,10 +210,10 @@ def _add_products(rule: Any) -> None:
     for term in range(len(rule.products)):
         output, left, right = rule.products[term, 0], rule.products[term, 1], rule.products[term, 2]
         factor = rule.lists.factors[rule.products[term, 3]]
-        for second in range(0, n_bins, WIDTH):
+        for second in range(lowest // WIDTH * WIDTH, n_bins, WIDTH):
             re, im = load(rows, (right, 0, second)), load(rows, (right, 1, second))
             re, im = factor.real * re - factor.imag * im, factor.real * im + factor.imag * re
-            for first in range(n_bins):
+            for first in occupied[:n_occupied]:
                 a, b = read(rows, (left, 0, first)), read(rows, (left, 1, first))
                 real, imaginary = (output, 0, first, second), (output, 1, first, second)
                 store(rule.sums, real, load(rule.sums, real) + a * re - b * im)

@@ -107,7 +107,10 @@ def clustering_multipoles(
     runner = Runner(threads, progress)
     data, randoms = data_and_randoms(data, randoms)
     edges, parameters = _checked([data, randoms], "count", edges, max_order, theta)
-    patching, scale = Patching(patches, [randoms, data]), data.weights.sum() / randoms.weights.sum()
+    patching, scale = (
+        Patching(patches, [randoms, data], runner),
+        data.weights.sum() / randoms.weights.sum(),
+    )
     excess = patching.join([data, randoms], np.r_[data.weights, -scale * randoms.weights])
     window = patching.join([randoms], scale * randoms.weights)
     tallies = {"n_a": patching.moments(excess)}
@@ -143,7 +146,7 @@ def _of_field(
 ) -> ThreePointMultipoles:
     catalog = as_catalog(catalog)
     edges, parameters = _checked([catalog], field, edges, max_order, theta)
-    patching = Patching(patches, [catalog])
+    patching = Patching(patches, [catalog], runner)
     sums = _sum_multipoles(catalog, field, edges, parameters, patching, runner)
     parameters["shot_variance"] = shot_variance(catalog, field)
     return _result(
@@ -246,6 +249,7 @@ def _sum_multipoles(
             aligned((4, capacity)),
             aligned((n_rows, 2, padded(n_bins))),
             np.zeros(n_bins),
+            np.zeros(n_bins, np.int64),
             np.zeros((n_bins, harmonics.N_SELF_TERMS), complex),
             np.zeros(3, complex),
             np.empty(len(sample.tree.links) + 1, np.int64),

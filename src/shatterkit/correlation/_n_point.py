@@ -54,7 +54,7 @@ def scalar_n_point(
     bins, space = separation_bins(edges, catalog), catalog.dimension - on_sphere
     frame = space if order > space else 0
     shape = (*[len(edges) - 1] * math.comb(order, 2), *([2] if frame else []), 3)
-    patching = Patching(patches, [catalog])
+    patching = Patching(patches, [catalog], runner)
     tally = patching.tally(shape)
     sample = field_sample(
         catalog, "scalar", patching, runner, largest_cell=theta * np.sqrt(bins.edges[-1]), kind=tree

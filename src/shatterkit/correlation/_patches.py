@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -10,66 +9,22 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_integer, as_numbers, require_finite
+from shatterkit._checks import as_numbers, require_finite
 from shatterkit._derived import joined, tree_of
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
-from shatterkit.catalog import Catalog, Points, as_catalog
+from shatterkit.catalog import Catalog
+from shatterkit.correlation._centres import nearest_centres, patch_centers
 from shatterkit.errors import InputError, TooLargeError
 
 Patches: TypeAlias = int | ArrayLike | None
 
 
-def patch_centers(points: Points, count: int) -> Array:
-    """(count, D) centres of compact patches of about equal size, by k-means. No seed is needed.
-
-    Pass them as `patches=` to several statistics for a joint covariance. A catalogue made from the
-    sky is divided by direction, even if it has distances, and its centres are unit vectors.
-    """
-    from scipy.cluster.vq import kmeans2
-
-    catalog = as_catalog(points)
-    count = as_integer(count, "the number of patches", 2)
-    ranks = catalog._ranks
-    ends = np.cumsum([0, *ranks.gather(len(catalog))])
-    if count > ends[-1]:
-        raise InputError(f"{count} patches cannot be made from {ends[-1]} points")
-    size = min(ends[-1], max(20_000, 100 * count))
-    rows = np.random.default_rng(0).choice(ends[-1], size, replace=False) - ends[ranks.rank]
-    here, sample = (rows >= 0) & (rows < len(catalog)), np.zeros((size, catalog.dimension))
-    sample[here] = _places(catalog[rows[here]])
-    ranks.add_up([sample])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")  # its centre just stays
-        centres = kmeans2(sample, _equal_shares(sample, count), iter=30, minit="matrix")[0]
-    if catalog.ra is not None:
-        centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-300)
-    return np.asarray(centres)
-
-
-def _places(catalog: Catalog) -> Array:
-    return (
-        catalog if catalog.ra is None or catalog.geometry == "sky" else catalog.on_sky()
-    ).positions
-
-
-def _equal_shares(points: Array, count: int) -> Array:
-    """Centroids of `count` slabs of equal population: a start from which k-means stays even."""
-    if count == 1:
-        return np.asarray(points.mean(axis=0, keepdims=True))
-    order = np.argsort(points[:, points.var(axis=0).argmax()], kind="stable")
-    half = count // 2
-    cut = len(points) * half // count
-    return np.vstack(
-        [_equal_shares(points[order[:cut]], half), _equal_shares(points[order[cut:]], count - half)]
-    )
-
-
 class Patching:
     """The patches of one measurement. Without any, everything is in patch 0."""
 
-    def __init__(self, patches: Patches, catalogs: Sequence[Catalog]) -> None:
+    def __init__(self, patches: Patches, catalogs: Sequence[Catalog], runner: Runner) -> None:
         """A number of patches is laid out on the first of `catalogs`."""
         self.key: str | None = None
         self.labels = np.zeros(1, np.int64)
@@ -78,7 +33,7 @@ class Patching:
         distinct = {id(catalog): catalog for catalog in catalogs}
         columns = {key: each.patch for key, each in distinct.items() if each.patch is not None}
         if patches is not None:
-            self._from_centres(patches, list(distinct.values()))
+            self._from_centres(patches, list(distinct.values()), runner)
         elif columns:
             if len(columns) < len(distinct):
                 raise InputError("either every catalogue must have a patch column, or none")
@@ -91,11 +46,13 @@ class Patching:
             if len(self.labels) < 2:
                 raise InputError("the patch column must hold at least two different labels")
 
-    def _from_centres(self, patches: Any, catalogs: list[Catalog]) -> None:
-        from scipy.spatial import KDTree
-
+    def _from_centres(self, patches: Any, catalogs: list[Catalog], runner: Runner) -> None:
         first = catalogs[0]
-        centres = patch_centers(first, patches) if np.ndim(patches) == 0 else patches
+        centres = (
+            patch_centers(first, patches, threads=runner.threads)
+            if np.ndim(patches) == 0
+            else patches
+        )
         centres = require_finite(as_numbers(centres, "patches"), "patches")
         if centres.ndim != 2 or centres.shape[1] != first.dimension or len(centres) < 2:
             raise InputError(
@@ -105,8 +62,9 @@ class Patching:
         self.key = hashlib.sha256(centres.tobytes()).hexdigest()[:16]
         self.labels = np.arange(len(centres))
         # Among unit vectors, the nearest to a position is the nearest to its direction too.
-        finder = KDTree(centres)
-        self._groups = {id(each): finder.query(each.positions)[1] for each in catalogs}
+        self._groups = {
+            id(each): nearest_centres(each.positions, centres, runner) for each in catalogs
+        }
 
     @property
     def count(self) -> int:

@@ -131,7 +131,7 @@ def clustering_three_point(
     runner = Runner(threads, progress)
     data, randoms = data_and_randoms(data, randoms)
     grid, axes = _grid(data, edges, u_edges, v_edges, directed=False)
-    patching, theta = Patching(patches, [randoms, data]), as_theta(theta)
+    patching, theta = Patching(patches, [randoms, data], runner), as_theta(theta)
     # One walk finds all four terms. Each kind's total weight is made equal, to place cells fairly.
     scaled = [np.abs(each.weights) / np.abs(each.weights).sum() for each in (data, randoms)]
     both = patching.join([data, randoms], np.concatenate(scaled))
@@ -170,7 +170,7 @@ def _field_triangles(
     catalog = as_catalog(catalog)
     require_field(catalog, field)
     grid, axes = _grid(catalog, *bins, directed=field == "shear")
-    patching, theta = Patching(patches, [catalog]), as_theta(theta)
+    patching, theta = Patching(patches, [catalog], runner), as_theta(theta)
     values: Any = ShearTriple() if field == "shear" else ScalarTriple()
     tally = patching.tally((*_shape(grid), values.n_values))
     sample = field_sample(

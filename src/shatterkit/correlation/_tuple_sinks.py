@@ -86,7 +86,7 @@ class ShapeHistogram(NamedTuple):
         """The tuples have been binned one by one."""
 
 
-@inline
+@subroutine
 def _cell_of(sink: ShapeHistogram, tree: Tree, coords: Array, chosen: Array) -> int:
     order, table, ranked = len(chosen), sink.table, sink.ranked
     for i in range(order):

@@ -121,7 +121,7 @@ def count_tuples(
     runner = Runner(threads, progress)
     roles, low, high = _roles(catalogs, lower, upper, order, los)
     limit = None if time_limit is None else as_number(time_limit, "time_limit", 0)
-    patching = Patching(patches, roles)
+    patching = Patching(patches, roles, runner)
     forest = Forest(roles, len(roles), patching, runner)
     searches = [Search(forest, roles, *matcher, runner) for matcher in _each_matcher(low, high)]
     Strata(
@@ -209,7 +209,7 @@ def estimate_tuples(
     runner, random = Runner(threads, progress), as_generator(seed)
     roles, low, high = _roles(catalogs, lower, upper, order, los)
     rtol, confidence = _sampling_options(roles, rtol, confidence)
-    forest = Forest(roles, len(roles), Patching(None, []), runner)
+    forest = Forest(roles, len(roles), Patching(None, [], runner), runner)
     searches = [Search(forest, roles, *matcher, runner) for matcher in _each_matcher(low, high)]
     counts = weights = [estimate(search, False, rtol, confidence, random) for search in searches]
     if any(each.weighted for each in roles):
@@ -260,7 +260,7 @@ def clustering_tuples(
     data, randoms = _project(data_and_randoms(data, randoms), los)
     low, high = as_thresholds(lower, upper, order, data)
     order, sampled = low.shape[-1], as_number(rtol, "rtol", 0, 1) > 0
-    patching = Patching(patches, [randoms, data])
+    patching = Patching(patches, [randoms, data], runner)
     if sampled:
         rtol, confidence = _sampling_options([data, randoms], rtol, confidence)
         if patching.key:
@@ -327,7 +327,7 @@ def find_tuples(
     roles, low, high = _roles(catalogs, lower, upper, order, los)
     if low.ndim > 2:
         raise InputError("find_tuples takes one matcher at a time")
-    forest = Forest(roles, len(roles), Patching(None, []), runner)
+    forest = Forest(roles, len(roles), Patching(None, [], runner), runner)
     search = Search(forest, roles, low, high, runner)
 
     def require_room(count: float) -> None:

@@ -130,9 +130,14 @@ def _stack(source: Table, axes: list[str], columns: dict[str, Array]) -> WithUni
     """The Cartesian columns side by side, in the unit of the first."""
     units = [plain(source.units[name]) if name in source.units else None for name in axes]
     parts = [
-        in_unit(WithUnit(columns[name], unit), units[0], f"column {plain(name)}")
+        in_unit(WithUnit(columns[name], unit, disposable=True), units[0], f"column {plain(name)}")
         for name, unit in zip(axes, units, strict=True)
     ]
     if len({len(part) for part in parts}) > 1:
         raise InputError("the position columns differ in length")
-    return WithUnit(np.column_stack(parts), units[0])
+    if len(parts) == 1:
+        return WithUnit(parts[0], units[0])
+    stacked = np.empty((len(parts[0]), np.column_stack([part[:1] for part in parts]).shape[1]))
+    for first in range(0, len(stacked), 2**14):  # a piece at a time stays in the cache
+        stacked[first : first + 2**14] = np.column_stack([x[first : first + 2**14] for x in parts])
+    return WithUnit(stacked, units[0], disposable=True)

@@ -7,6 +7,7 @@ import numpy as np
 from shatterkit import _sphere
 from shatterkit._derived import directions_of
 from shatterkit._engine.memory import Array, require_memory
+from shatterkit._engine.tasks import Runner
 from shatterkit._healpix import as_nside
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
@@ -20,17 +21,29 @@ def pixel_vectors(nside: int) -> Array:
     return np.column_stack(healpix_to_xyz(np.arange(12 * nside**2), nside, order="ring"))
 
 
-def as_targets(targets: Points | None, nside: Any) -> tuple[Catalog, dict[str, Any]]:
+def as_targets(
+    targets: Points | None, nside: Any, runner: Runner
+) -> tuple[Catalog, dict[str, Any]]:
     """Directions from either argument, and the fields that tell a result where its values lie."""
     if (targets is None) == (nside is None):
         raise InputError("give either directions or nside")
     if targets is not None:
         sky = directions_of(as_catalog(targets))
-        ra, dec = (sky.ra, sky.dec) if sky.ra is not None else _sphere.sky_angles(sky.positions)
+        ra, dec = (sky.ra, sky.dec) if sky.ra is not None else _angles_of(sky.positions, runner)
         return sky, {"nside": None, "ra": ra, "dec": dec}
     nside = as_nside(nside)
     require_memory(12 * 250.0 * nside**2, f"a map of nside {nside}", "lower nside")
     return directions_of(Catalog(pixel_vectors(nside))), {"nside": nside, "ra": None, "dec": None}
+
+
+def _angles_of(vectors: Array, runner: Runner) -> Array:
+    angles = np.empty((2, len(vectors)))
+
+    def work(first: int, end: int) -> None:
+        angles[:, first:end] = _sphere.sky_angles(vectors[first:end])
+
+    runner.split(work, len(vectors), 2**14)
+    return angles
 
 
 def pole_phases(ra: Array | None, dec: Array | None) -> tuple[Array, Array]:

@@ -170,7 +170,7 @@ class Solver:
 
     def _evaluate(self, targets: Points | None, nside: int | None, runner: Runner) -> LensingField:
         sky, place = as_targets(
-            self._sources if targets is None and nside is None else targets, nside
+            self._sources if targets is None and nside is None else targets, nside, runner
         )
         potential, deflection, shear, convergence, excess = self._fields(sky, runner)
         rows, phases = pole_phases(place["ra"], place["dec"])

@@ -99,7 +99,10 @@ class RayTracer:
     ) -> None:
         if (source_redshifts is None) == (source_distances is None):
             raise InputError("give either source_redshifts or source_distances")
-        model, (sky, place) = as_cosmology(cosmology), as_targets(directions, nside)
+        model, (sky, place) = (
+            as_cosmology(cosmology),
+            as_targets(directions, nside, Runner(threads=1)),
+        )
         by_distance = source_redshifts is None
         given = (
             in_unit(source_distances, COMOVING, "source_distances")
