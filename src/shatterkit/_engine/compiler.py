@@ -24,6 +24,7 @@ from numba.core import event
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
 from numba.extending import overload, register_jitable
 
+from shatterkit._engine.helpers import HelperCompiler
 from shatterkit.errors import ShatterkitWarning, caller_level
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,7 +32,7 @@ Class = TypeVar("Class", bound=type)
 
 # Without _nrt=False every array that crosses a branch costs an atomic reference count.
 _FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_FLAGS = {**_FLAGS, "no_cpython_wrapper": True}
+_HELPER_FLAGS = {**_FLAGS, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from shatterkit([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _LAYOUT = 0x503  # NumPy's flags for an array that is contiguous either way, aligned and writeable
