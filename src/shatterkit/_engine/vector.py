@@ -342,12 +342,6 @@ def count(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
-    """The number of bits set in an integer, or in each lane."""
-    return bits(bits), lambda c, builder, s, args: call_unary(builder, "ctpop", args[0])
-
-
-@intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest bit set in an integer that is not 0."""
     return bits(bits), lambda c, builder, s, args: builder.cttz(args[0], ir.IntType(1)(1))

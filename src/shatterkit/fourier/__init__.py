@@ -1,7 +1,8 @@
 """Power spectra and bispectra in periodic boxes, accurate up to the Nyquist frequency."""
 
 from shatterkit.fourier._bispectrum import Bispectrum, bispectrum
-from shatterkit.fourier._field import DensityField, density_field, direct_field, mesh_field
+from shatterkit.fourier._direct import direct_field
+from shatterkit.fourier._field import DensityField, density_field, mesh_field
 from shatterkit.fourier._power import (
     PowerMultipoles,
     PowerSpectrum,

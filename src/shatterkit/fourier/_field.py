@@ -1,4 +1,4 @@
-"""The Fourier modes of a density contrast: from particles by FFT or by direct summation, or from a mesh."""
+"""The Fourier modes of a density contrast: from particles by FFT, or from a mesh."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from scipy import fft
 
 from shatterkit._checks import as_numbers, require_finite
 from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import Array, aligned, frozen, padded
+from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.vector import read, store
@@ -20,7 +20,6 @@ from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._assign import Assigner
 from shatterkit.fourier._mesh import Mesh, transform_across, transform_planes
 from shatterkit.fourier._particles import Particles
-from shatterkit.fourier._products import TILE, triple_products
 from shatterkit.fourier._schemes import Scheme, scheme_of
 from shatterkit.fourier._slabs import Slabs
 
@@ -261,64 +260,3 @@ def mesh_field(
         runner,
     )
     return DensityField(mesh, modes, None, scheme and scheme.lower(), False, unit_of(box))
-
-
-def direct_field(
-    points: Any,
-    *,
-    nmesh: int | tuple[int, ...] = 64,
-    box: ArrayLike | None = None,
-    threads: int | None = None,
-    progress: bool | None = None,
-) -> DensityField:
-    """The same modes as `density_field`, summed particle by particle: no aliasing, at N x nmesh^3."""
-    runner, particles = Runner(threads, progress), Particles(points, box)
-    mesh = Mesh.checked(nmesh, particles.box)
-    mesh.require_memory(6, np.float64)
-    # Rows of cosines and sines for each axis. Their real triple products give every mode.
-    counts = [2 * (n // 2 + 1) for n in mesh.shape]
-    blocks = [-(-count // TILE) for count in counts]
-    firsts = TILE * np.cumsum([0, *blocks])
-    plane = np.indices(blocks[1:]).reshape(2, -1).T * TILE + firsts[1:3]
-    sums = np.zeros((counts[0], len(plane), TILE, TILE))
-    for positions, weights in particles.chunks(2**12):
-        rows = aligned((firsts[3], padded(len(positions)) | 8))
-        for axis in range(3):
-            along = (
-                positions[:, mesh.axes.index(axis)]
-                if axis in mesh.axes
-                else np.zeros(len(positions))
-            )
-            turns = np.mod(along.astype(float) / mesh.sides[axis], 1.0)
-            phase = np.outer(2 * np.pi * np.arange(counts[axis] // 2), turns)
-            waves = np.stack([np.cos(phase), np.sin(phase)], axis=1).reshape(counts[axis], -1)
-            rows[firsts[axis] : firsts[axis] + counts[axis], : len(positions)] = (
-                waves * weights if axis == 0 and len(weights) else waves
-            )
-
-        def work(row: int, rows: Array = rows) -> None:
-            triple_products(
-                frozen(rows), np.column_stack([np.full(len(plane), row), plane]), sums[row]
-            )
-
-        runner.run(work, range(counts[0]))
-    particles.require_weight()
-    modes = (
-        sums.reshape(counts[0], *blocks[1:], TILE, TILE)
-        .swapaxes(2, 3)
-        .reshape(counts[0], TILE * blocks[1], -1)
-    )
-    for axis in range(3):
-        n = mesh.harmonics(axis)
-        sign = np.expand_dims(np.sign(n), [other for other in range(3) if other != axis])
-        modes = modes.take(2 * abs(n), axis) - 1j * sign * modes.take(2 * abs(n) + 1, axis)
-    modes[0, 0, 0] = 0
-    return DensityField(
-        mesh,
-        modes / particles.moments[1],
-        particles.moments,
-        None,
-        False,
-        particles.unit,
-        particles.source,
-    )
