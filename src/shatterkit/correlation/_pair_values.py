@@ -72,9 +72,10 @@ def _tangent_length2(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> Ve
 
 
 @inline
-def _turned_shears(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-    """Both weighted shears in the basis of their great circle, times `_tangent_length2`.
+def _turned_roots(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
+    """The complex square roots of both weighted shears in the basis of their great circle.
 
+    Their squares are too large by `_tangent_length2`.
     See `_spinors` for the form that shears are stored in. What a caller ignores is not computed.
     """
     dimension = len(tree.axes)
@@ -86,12 +87,7 @@ def _turned_shears(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tupl
         left_im += step * read(left.values, (imaginary, at.i))
         right_re += step * load(right.values, (real, at.j))
         right_im += step * load(right.values, (imaginary, at.j))
-    return (
-        left_re * left_re - left_im * left_im,
-        (left_re + left_re) * left_im,
-        right_re * right_re - right_im * right_im,
-        (right_re + right_re) * right_im,
-    )
+    return left_re, left_im, right_re, right_im
 
 
 @compiled_methods
@@ -101,13 +97,13 @@ class ScalarShear(NamedTuple):
     n_values: int = 4
 
     def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        _, _, radial, crossed = _turned_shears(tree, left, right, at)
+        _, _, re, im = _turned_roots(tree, left, right, at)
         scale = -read(left.values, (FIELD, at.i)) / _tangent_length2(tree, left, right, at)
         return (
             _product(left, right, NUMBER, at),
             _product(left, right, WEIGHT, at),
-            scale * radial,
-            scale * crossed,
+            scale * (re * re - im * im),
+            scale * (re + re) * im,
         )
 
 
@@ -118,16 +114,19 @@ class ShearShear(NamedTuple):
     n_values: int = 5
 
     def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        left_t, left_x, right_t, right_x = _turned_shears(tree, left, right, at)
-        length2 = _tangent_length2(tree, left, right, at)
-        scale = 1.0 / (length2 * length2)
-        left_t, left_x = scale * left_t, scale * left_x
+        left_re, left_im, right_re, right_im = _turned_roots(tree, left, right, at)
+        scale = 1.0 / _tangent_length2(tree, left, right, at)
+        left_re, left_im = scale * left_re, scale * left_im
+        # Multiplying the roots before squaring takes fewer steps: xi- is (re + i im)^2.
+        both = left_re * right_re
+        re, mirrored = both - left_im * right_im, both + left_im * right_im
+        im = left_re * right_im + left_im * right_re
         return (
             _product(left, right, NUMBER, at),
             _product(left, right, WEIGHT, at),
-            left_t * right_t,
-            left_x * right_x,
-            left_t * right_x + left_x * right_t,
+            mirrored * mirrored - im * im,
+            mirrored * mirrored - re * re,
+            (re + re) * im,
         )
 
 
