@@ -52,6 +52,7 @@ by_size.set(xlabel="N", ylabel="seconds")
 
 points, orders = Catalog(inputs.clustered_box(20_000, 420), box=420), [2, 3, 4, 5]
 correlation.estimate_tuples(points, upper=30, order=3)
+correlation.count_tuples(points, upper=5, order=3)
 for name, function, extra in (
     ("exact", correlation.count_tuples, {}),
     ("sampled to 10%", correlation.estimate_tuples, {"rtol": 0.1, "seed": 1}),
