@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from shatterkit._engine.interrupts import keep_interrupts
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:
@@ -59,6 +60,8 @@ _HOMES = {
     "read_map": "io.maps",
     "read_catalog": "io.catalogs",
 }
+
+keep_interrupts()
 
 
 def __getattr__(name: str) -> Any:

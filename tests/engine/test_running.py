@@ -78,6 +78,56 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     assert done.stdout.strip() == "[3, 3, 3]", done.stderr
 
 
+@pytest.mark.parametrize(
+    "trap",
+    [
+        "weakref.finalize(Thing(), press)",
+        "type('Doomed', (), {'__del__': press})()",
+        "ctypes.CFUNCTYPE(None)(press)()",
+        "sys.unraisablehook = print; Runner(); weakref.finalize(Thing(), press)",
+    ],
+)
+def test_ctrl_c_in_a_callback_is_not_lost(trap):
+    done = python(f"""
+import ctypes, signal, sys, time, weakref
+from shatterkit._engine.tasks import Runner
+signal.signal(signal.SIGINT, signal.default_int_handler)
+class Thing: pass
+def press(*_): signal.raise_signal(signal.SIGINT)
+def merge(task, part):
+    if task == 3:
+        {trap}
+weakref.finalize(Thing(), lambda: 1 / 0)
+try:
+    Runner(2).run(lambda _: time.sleep(0.01), range(2000), merge)
+except KeyboardInterrupt:
+    print("stopped")
+""")
+    assert done.stdout.strip() == "stopped"
+    assert "ZeroDivisionError" in done.stderr  # other errors are still reported
+
+
+def test_ctrl_c_at_any_moment_of_short_runs_is_heard():
+    done = python("""
+import random, signal, threading, time
+from shatterkit._engine.tasks import Runner
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+random.seed(1)
+heard = 0
+for _ in range(500):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-4, 2e-3))
+        end = time.monotonic() + 10
+        while time.monotonic() < end:
+            Runner(2).map(abs, range(5))
+    except KeyboardInterrupt:
+        heard += 1
+print(heard)
+""")
+    assert done.stdout.strip() == "500", done.stderr
+
+
 def test_ctrl_c_ends_a_run_that_would_take_hours():
     code = """
 import numpy as np

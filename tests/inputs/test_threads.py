@@ -37,6 +37,7 @@ def test_any_threads_give_the_same_bits_and_limits_are_honoured(call, space, rng
         sizes.clear()
 
 
+@pytest.mark.timeout(930)  # with an empty cache it compiles every kernel
 def test_a_forked_pool_gives_the_same_bits():
     done = python(
         """

@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import numbers
 import os
+import queue
 import sys
 import threading
 import time
@@ -17,6 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from shatterkit._engine.checkpoints import Checkpoint
+from shatterkit._engine.interrupts import keep_interrupts
 from shatterkit._engine.memory import Array
 from shatterkit._engine.ranks import Ranks
 from shatterkit.errors import InputError
@@ -58,6 +60,7 @@ class Runner:
     def __init__(self, threads: int | None = None, progress: bool | None = None) -> None:
         if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
             raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
+        keep_interrupts()  # in case another hook has taken its place
         self.threads = default_threads() if threads is None else int(threads)
         if progress is None:
             progress = sys.stderr is not None and sys.stderr.isatty()
@@ -111,8 +114,11 @@ class Runner:
                 for done, part in enumerate(crew.parts(advance)):
                     if merge is not None:
                         merge(tasks[done], part)
-        except BaseException:
+        except BaseException as error:
             self.halt[0] = 1
+            # Ctrl-C within Thread.start can come out as a complaint about one of its locks.
+            if isinstance(error, RuntimeError) and isinstance(error.__context__, KeyboardInterrupt):
+                raise error.__context__ from None
             raise
         finally:
             crew.dismiss()
@@ -181,14 +187,20 @@ class Runner:
 
 
 class _Crew:
-    """Threads that take tasks in turn, and hand their parts back in order."""
+    """Threads that take tasks in turn, and hand their parts back in order.
+
+    Ctrl-C can leave a Condition half entered, so the calling thread never enters or waits on one.
+    It uses the bare lock and a queue, whose steps are atomic.
+    """
 
     def __init__(
         self, work: Callable[[Any], Any], tasks: Sequence[Any], threads: int, ordered: bool
     ) -> None:
         self._work, self._tasks = work, tasks
         self._window = _AHEAD * threads if ordered else len(tasks)
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()
+        self._has_room = threading.Condition(self._lock)
+        self._wake_merger: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._finished: dict[int, Any] = {}
         self._taken = self._returned = 0
         self._failure: BaseException | None = None
@@ -200,9 +212,9 @@ class _Crew:
 
     def _serve(self) -> None:
         while True:
-            with self._changed:
+            with self._lock:
                 while self._taken >= self._returned + self._window and not self._dismissed:
-                    self._changed.wait()
+                    self._has_room.wait()
                 if self._dismissed or self._taken == len(self._tasks):
                     return
                 number = self._taken
@@ -210,25 +222,29 @@ class _Crew:
             try:
                 part = self._work(self._tasks[number])
             except BaseException as error:
-                with self._changed:
+                with self._lock:
                     self._failure = self._failure or error
-                    self._changed.notify_all()
+                self._wake_merger.put(None)
                 return
-            with self._changed:
+            with self._lock:
                 self._finished[number] = part
                 # Waking the merger for every part would take a core from the workers.
                 waiting = len(self._finished)
                 if 2 * waiting >= self._window or self._returned + waiting == len(self._tasks):
-                    self._changed.notify_all()
+                    self._wake_merger.put(None)
 
     def parts(self, advance: Callable[[int], None]) -> Iterator[Any]:
         for thread in self._threads:
             thread.start()
         while self._returned < len(self._tasks):
-            with self._changed:
-                if self._returned not in self._finished and self._failure is None:
-                    self._changed.notify_all()
-                    self._changed.wait(0.1)
+            with self._lock:
+                idle = self._returned not in self._finished and self._failure is None
+                if idle:
+                    self._has_room.notify_all()
+            if idle:
+                with contextlib.suppress(queue.Empty):
+                    self._wake_merger.get(timeout=0.1)
+            with self._lock:
                 if self._failure is not None:
                     raise self._failure
                 ready = []
@@ -239,9 +255,9 @@ class _Crew:
             yield from ready
 
     def dismiss(self) -> None:
-        with self._changed:
+        with self._lock:
             self._dismissed = True
-            self._changed.notify_all()
+            self._has_room.notify_all()
         # A thread that is compiling cannot be interrupted, and is left to finish by itself.
         deadline = time.monotonic() + 0.7
         for thread in self._threads:
