@@ -9,13 +9,27 @@ from typing import Any, TypeVar
 import numpy as np
 
 from shatterkit._engine.memory import Array
-from shatterkit.errors import InputError, MissingExtraError
+from shatterkit._quantities import WithUnit, holds_quantities, is_pure, magnitude, own_unit, unit_of
+from shatterkit._units import PURE, Unit, converted, same_unit
+from shatterkit.errors import InputError, MissingExtraError, warn
 
 Choice = TypeVar("Choice")
 
 
-def as_numbers(values: Any, name: str, *, complex_ok: bool = False, copy: bool = True) -> Array:
-    """A native float64 (or complex128) array, with NaN for masked entries and no unit."""
+def as_numbers(
+    values: Any, name: str, *, unit: Unit = PURE, complex_ok: bool = False, copy: bool = True
+) -> Array:
+    """A native float64 (or complex128) array in `unit`, with NaN for masked entries.
+
+    Every numerical argument comes through here, so a unit is converted or refused, never dropped.
+    Numbers without one are taken to be in `unit` already.
+    """
+    if holds_quantities(values):
+        parts = [as_numbers(each, name, unit=unit, complex_ok=complex_ok) for each in values]
+        return as_numbers(parts, name, complex_ok=complex_ok)
+    given = own_unit(values)
+    copy = copy and not (isinstance(values, WithUnit) and values.disposable)
+    values = magnitude(values)
     mask = getattr(values, "mask", None)
     try:
         raw = np.asarray(getattr(values, "unmasked", values))
@@ -28,7 +42,45 @@ def as_numbers(values: Any, name: str, *, complex_ok: bool = False, copy: bool =
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():
         clean[np.broadcast_to(mask, clean.shape)] = np.nan
-    return clean
+    # Converted only now: a float32 product would lose arcseconds.
+    return (
+        clean if given is None else converted(clean, given, PURE if is_pure(given) else unit, name)
+    )
+
+
+def with_own_unit(values: Any, name: str, **options: Any) -> tuple[Array, Unit | None]:
+    """The numbers and their unit, for values that may be of any kind, such as weights."""
+    unit = unit_of(values)
+    return as_numbers(values, name, unit=unit or PURE, **options), unit
+
+
+def in_unit(values: Any, unit: Unit | None, name: str) -> Array:
+    """Numbers to be compared with others in `unit`, which is None if those have none."""
+    if unit is None and (unit := common_unit(values, name=name)) is not None:
+        if unit.measures("deg"):
+            raise InputError(
+                f"{name} is in {unit}, but the positions are not angles; use Catalog.from_sky"
+            )
+        warn(
+            f"{name} is in {unit}, but the positions or the box state no unit, and are taken to "
+            "match it; give them their unit (for a file, with length_unit= or --length-unit)"
+        )
+    return as_numbers(values, name, unit=unit or PURE)
+
+
+def common_unit(*given: Any, name: str) -> Unit | None:
+    """The one unit of some values that have nothing to be converted to."""
+    units = [
+        common_unit(*each, name=name) if holds_quantities(each) else unit_of(each) for each in given
+    ]
+    first = next(filter(None, units), None)
+    for other in units:
+        if not same_unit(first, other):
+            raise InputError(
+                f"{name} mix {first} and {other}, but the positions or the box state no unit; "
+                "give them theirs (for a file, with length_unit= or --length-unit)"
+            )
+    return first
 
 
 def as_column(values: Any, name: str, length: int, *, complex_ok: bool = False) -> Array:
@@ -82,9 +134,17 @@ def as_edges(values: Any, name: str = "edges", *, signed: bool = False) -> Array
 
 
 def as_number(
-    value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+    value: Any,
+    name: str,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    above: bool = False,
+    unit: Unit | None = None,
 ) -> float:
-    """A finite number from `low` (or, with `above`, beyond it) up to `high`."""
+    """A finite number from `low` (or, with `above`, beyond it) up to `high`, in `unit` or pure."""
+    if hasattr(value, "unit") or hasattr(value, "units") or np.ma.is_masked(value):
+        value = as_numbers(value, name, unit=unit or PURE)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -95,6 +155,11 @@ def as_number(
         limits += f" and at most {high:g}" if high < math.inf else ""
         raise InputError(f"{name} must be {limits}, not {number:g}")
     return number
+
+
+def as_seconds(time_limit: Any) -> float:
+    """A time limit."""
+    return as_number(time_limit, "time_limit", 0, unit=Unit("s"))
 
 
 def as_integer(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:

@@ -8,6 +8,7 @@ from shatterkit._engine.build import TreeKind, build_tree
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
+from shatterkit._units import DEGREES
 from shatterkit.catalog import Catalog, wrap
 from shatterkit.errors import InputError
 
@@ -63,7 +64,7 @@ def directions_of(catalog: Catalog) -> Catalog:
     lengths[np.abs(lengths - 1) < 5e-16] = 1
     vectors = catalog.positions if (lengths == 1).all() else catalog.positions / lengths[:, None]
     sky = catalog._with(catalog._columns | {"positions": vectors})
-    sky._on_sphere, sky._unit = True, "deg"
+    sky._on_sphere, sky._unit = True, DEGREES
     return sky
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import lzma
 import os
 import secrets
 import zlib
@@ -19,7 +20,17 @@ RESULT_SUFFIXES = (".ecsv", ".fits", ".hdf5", ".h5")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 STATE_VERSION = 1
 
-_PARSER_ERRORS = (OSError, ValueError, TypeError, LookupError, EOFError, zlib.error, BadZipFile)
+_PARSER_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    LookupError,
+    EOFError,
+    OverflowError,
+    zlib.error,
+    lzma.LZMAError,
+    BadZipFile,
+)
 
 
 @contextlib.contextmanager
@@ -32,7 +43,11 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise FileError(f"cannot read {path}: {os.strerror(error.errno or 2).lower()}") from None
     except _PARSER_ERRORS as error:
-        raise FileError(f"{path} is truncated, damaged or not {kind}: {error}") from error
+        # Which it is cannot be told from here, and a sound file must not be called damaged.
+        raise FileError(
+            f"{path} cannot be read as {kind}; it is truncated, or in a form that is not supported: "
+            f"{plain(error)[:300]}"
+        ) from error
 
 
 def check_output(path: PathLike, suffixes: Collection[str]) -> Path:

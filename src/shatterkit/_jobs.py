@@ -14,6 +14,8 @@ from shatterkit._engine.checkpoints import Checkpoint
 from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import CURRENT_JOB, Job
 from shatterkit._files import fingerprint
+from shatterkit._quantities import magnitude, own_unit
+from shatterkit._units import Unit
 from shatterkit._version import __version__
 from shatterkit.catalog import Catalog, as_catalogs
 from shatterkit.errors import InputError
@@ -75,7 +77,15 @@ def _prepare(name: str, arguments: dict[str, Any], parts: tuple[str, ...], ranks
         ranks.size,
         {key: _essence(x) for key, x in arguments.items() if key not in (*_WITHOUT_EFFECT, *named)},
         [
-            (catalogs.index(x), x.geometry, x.dimension, x.box, x.unit, sorted(x._columns))
+            (
+                catalogs.index(x),
+                x.geometry,
+                x.dimension,
+                x.box,
+                x.unit,
+                x.column_units,
+                sorted(x._columns),
+            )
             for x in catalogs
         ],
     )
@@ -102,13 +112,15 @@ def _as_part(catalog: Catalog, ranks: Ranks, is_whole: bool) -> Catalog:
 def _essence(value: Any) -> Any:
     """What a digest can be made of. A stream or another object counts only by its kind."""
     if isinstance(value, Catalog):
-        return value._columns, value.geometry, value.box, value.unit
+        return value._columns, value.geometry, value.box, value.unit, value.column_units
     if value is None or isinstance(value, str | int | float | np.generic):
         return value
+    if isinstance(value, Unit):
+        return value.name, value.h
     if dataclasses.is_dataclass(value) and getattr(value, "_ranks", Ranks()).size == 1:
         return _essence(list(vars(value).values()))
     if isinstance(value, list | tuple):
         return [_essence(each) for each in value]
     if isinstance(value, range) or hasattr(value, "__array__"):
-        return np.asarray(value), str(getattr(value, "unit", ""))
+        return np.asarray(magnitude(value)), str(own_unit(value))
     return type(value).__name__

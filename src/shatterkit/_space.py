@@ -6,16 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit import _sphere
-from shatterkit._checks import as_numbers, require_finite
+from shatterkit._checks import as_numbers, common_unit, in_unit, require_finite
 from shatterkit._engine.memory import Array
-from shatterkit._units import in_unit
+from shatterkit._quantities import unit_of
+from shatterkit._units import Unit
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError
 
 
 def finite_box(box: ArrayLike, dimension: int = 3) -> Array:
-    """One side per axis; a single number is a cube."""
-    sides = as_box(box, dimension if np.ndim(box) == 0 else np.size(box), None)
+    """One side per axis, in the box's own unit; a single number is a cube."""
+    given = in_unit(box, unit_of(box), "box")
+    sides = as_box(given, dimension if given.ndim == 0 else given.size, None)
     if not np.isfinite(sides).all():
         raise InputError(f"the box must be finite along every axis, not {sides}")
     return sides
@@ -23,13 +25,23 @@ def finite_box(box: ArrayLike, dimension: int = 3) -> Array:
 
 def as_separations(values: Any, catalog: Catalog, name: str) -> Array:
     """Separations as plain numbers in the catalogue's unit."""
-    return in_unit(values, catalog.unit, name)
+    lengths = in_unit(values, catalog._unit, name)
+    # np.logspace can pass half the box by a few bits, and so can a conversion of units.
+    for half in () if catalog.box is None else np.unique(catalog.box / 2):
+        lengths[(lengths > half) & (lengths <= half * (1 + 1e-12))] = half
+    return lengths
+
+
+def require_comparable(catalog: Catalog, name: str, *lengths: Any) -> None:
+    """Refuse lengths in several units, if the catalogue has none to convert them to."""
+    if catalog.unit is None:
+        common_unit(*lengths, name=name)
 
 
 def lengths_per_point(values: Any, catalog: Catalog, name: str) -> Array:
     """One length that is not negative for each point, from one or from as many."""
-    lengths = require_finite(np.atleast_1d(as_separations(values, catalog, name)), name)
-    if np.ndim(values) and lengths.shape != (len(catalog),):
+    lengths = require_finite(as_separations(values, catalog, name), name)
+    if lengths.ndim and lengths.shape != (len(catalog),):
         raise InputError(
             f"{name} must be one number or {len(catalog)}, not of shape {lengths.shape}"
         )
@@ -68,7 +80,18 @@ def describe_space(*catalogs: Catalog) -> dict[str, Any]:
         "unit": first.unit,
         "points": [summed(catalog, len(catalog)) for catalog in catalogs],
         "sources": [catalog.source for catalog in catalogs],
-    }
+    } | describe_column_units(*catalogs)
+
+
+def describe_column_units(*catalogs: Catalog) -> dict[str, Any]:
+    """The units of weights and scalars, which sums of them inherit, if any has one."""
+    units = [catalog.column_units for catalog in catalogs]
+    return {"column_units": units} if any(units) else {}
+
+
+def describe_values(unit: Unit | None) -> dict[str, Any]:
+    """The unit of values that were given beside a catalogue, which a mean of them inherits."""
+    return {} if unit is None else {"value_unit": unit.name}
 
 
 def summed(catalog: Catalog, value: Any) -> Any:

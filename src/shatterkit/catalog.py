@@ -1,7 +1,6 @@
 """Points, their weights and fields, and the space that they live in. Data is validated here."""
 
 import copy
-import warnings
 from collections.abc import Hashable
 from typing import Any, Literal, Self, TypeAlias
 
@@ -9,11 +8,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit import _sphere
-from shatterkit._checks import as_choice, as_column, invalid_rows, require_finite
+from shatterkit._checks import (
+    as_choice,
+    as_column,
+    as_numbers,
+    in_unit,
+    invalid_rows,
+    require_finite,
+    with_own_unit,
+)
+from shatterkit._cosmology import (
+    HIGHEST_GALAXY,
+    as_cosmology,
+    as_redshifts,
+    comoving_distance,
+    comoving_unit,
+    warn_of_high_redshifts,
+)
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.ranks import Ranks
-from shatterkit._units import COMOVING, comoving_distance, in_unit, unit_of
-from shatterkit.errors import InputError, ShatterkitWarning, caller_level
+from shatterkit._quantities import WithUnit, unit_of
+from shatterkit._units import DEGREES, KM_PER_S, Unit, require_same_unit
+from shatterkit.errors import InputError, warn
 
 __all__ = ["Catalog"]
 
@@ -27,13 +43,14 @@ class Catalog:
     """An unchanging set of points. It keeps its own copy of the data, and the trees built on it.
 
     Args:
-        positions: (N, D) Cartesian coordinates in any dimension, or (N,) on a line.
+        positions: (N, D) Cartesian coordinates in any dimension, or (N,) on a line. Any argument may
+            carry a unit of astropy, pynbody, unyt or pint. That of the positions becomes `unit`.
         weights: One per point; they may be zero or negative. The default is 1.
         scalar: A scalar field, such as convergence.
         shear: Complex g1 + i g2, with g1 along the first axis. It needs two dimensions.
         box: The period of space: one number, or one per axis (infinite for an open axis).
             Positions are wrapped into [0, box).
-        velocities: (N, D), for redshift space and simulations.
+        velocities: (N, D), for redshift space and simulations. Quantities become km/s.
         patch: A whole-number label for each point, for jackknife and bootstrap errors.
         convention: That of the given shear: "treecorr" (x West, y North), "east" (x East),
             "healpix" (Q + iU) or "iau" (Q + iU).
@@ -41,6 +58,8 @@ class Catalog:
     """
 
     _ranks = Ranks()  # those among which the rows are spread, of which this holds its own
+    _frame: str | None = None  # of the sky's coordinates, where a file has said
+    _pixels: Any = None  # of the map whose pixels the points are
 
     def __init__(
         self,
@@ -61,6 +80,8 @@ class Catalog:
             points = points[:, None]
         if points.ndim != 2 or points.shape[1] == 0:
             raise InputError(f"positions must have shape (N, D), not {points.shape}")
+        if not isinstance(positions, WithUnit):  # a file's rows are known to be its points
+            warn_if_transposed(points.shape)
         if shear is not None and points.shape[1] != 2:
             raise InputError("a shear needs 2-D positions, or Catalog.from_sky")
         self._box = None if box is None else as_box(box, points.shape[1], self._unit)
@@ -68,11 +89,13 @@ class Catalog:
         given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
         vectors = {"positions": points}
         if velocities is not None:
-            speeds = in_unit(velocities, "km / s", "velocities")
+            speeds = in_unit(velocities, KM_PER_S, "velocities")
             vectors["velocities"] = speeds[:, None] if speeds.ndim == 1 else speeds
             if vectors["velocities"].shape != points.shape:
                 raise InputError(f"velocities must have shape {points.shape}, not {speeds.shape}")
         self._adopt(vectors, given, convention, drop_invalid)
+        if unit_of(velocities):
+            self._column_units["velocities"] = KM_PER_S
         points = self._columns["positions"]
         if self._box is not None:
             wrap(points, self._box)
@@ -101,22 +124,26 @@ class Catalog:
         """Points on the sphere, from degrees or angle quantities.
 
         With `distance` or `redshift` the points are in 3-D, with the observer at the origin.
-        Redshifts become comoving Mpc/h in `cosmology`: an astropy cosmology, or the name of a
-        built-in one (by default Planck18). The other arguments are those of `Catalog`.
+        Redshifts, or cz with a unit of velocity, become comoving Mpc/h in `cosmology`: an astropy
+        cosmology, the name of a built-in one (by default Planck18), parameters as in
+        "Om0=0.315,w0=-0.9", or a file that astropy wrote. The other arguments are those of `Catalog`.
         """
         if distance is not None and redshift is not None:
             raise InputError("give either distance or redshift, not both")
         if cosmology is not None and redshift is None:
             raise InputError("a cosmology is used only to turn redshifts into distances")
-        angles = {"ra": np.atleast_1d(in_unit(ra, "deg", "ra"))}
+        angles = {"ra": np.atleast_1d(in_unit(ra, DEGREES, "ra"))}
         if angles["ra"].ndim != 1:
             raise InputError(f"ra must have one value per point, not shape {angles['ra'].shape}")
-        angles["dec"] = as_column(in_unit(dec, "deg", "dec"), "dec", len(angles["ra"]))
+        angles["dec"] = as_column(in_unit(dec, DEGREES, "dec"), "dec", len(angles["ra"]))
         self = cls.__new__(cls)
         self._box, self._on_sphere = None, distance is None and redshift is None
-        self._unit = (
-            "deg" if self._on_sphere else COMOVING if distance is None else unit_of(distance)
-        )
+        self._unit = DEGREES
+        if distance is not None:
+            distance, self._unit = with_own_unit(distance, "distance", copy=False)
+        if redshift is not None:
+            redshift, cosmology = as_redshifts(redshift, "redshift"), as_cosmology(cosmology)
+            self._unit = comoving_unit(cosmology)
         given = {"weights": weights, "scalar": scalar, "shear": shear, "patch": patch}
         self._adopt(
             angles, given | {"distance": distance, "redshift": redshift}, convention, drop_invalid
@@ -135,7 +162,9 @@ class Catalog:
             radial = columns.pop(name)
             if (radial < 0).any():
                 raise InputError(f"{name} has {(radial < 0).sum()} negative value(s)")
-            radial = comoving_distance(radial, cosmology) if distance is None else radial
+            if distance is None:
+                warn_of_high_redshifts(radial, "redshift", HIGHEST_GALAXY)
+                radial = comoving_distance(radial, cosmology)
             columns["positions"] *= radial[:, None]
         return self
 
@@ -145,7 +174,13 @@ class Catalog:
         """Take over the position columns, and clean copies of the optional ones."""
         signs = _SHEAR_SIGNS[as_choice(convention, "convention", _SHEAR_SIGNS)]
         length = len(next(iter(columns.values())))
+        self._column_units: dict[str, Unit] = {}
         for name, values in given.items():
+            if name in ("weights", "scalar") and (unit := unit_of(values)):
+                values, self._column_units[name] = (
+                    as_numbers(values, name, unit=unit, copy=False),
+                    unit,
+                )
             if values is not None:
                 columns[name] = as_column(values, name, length, complex_ok=name == "shear")
         self._n_dropped = 0
@@ -154,10 +189,7 @@ class Catalog:
             self._n_dropped = int(bad.sum())
         if self._n_dropped:
             columns = {name: values[~bad] for name, values in columns.items()}
-            message = (
-                f"dropped {self._n_dropped} of {length} rows with NaN, infinite or masked values"
-            )
-            warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())
+            warn(f"dropped {self._n_dropped} of {length} rows with NaN, infinite or masked values")
         for name, values in columns.items():
             require_finite(values, name, DROP_HINT)
         if "shear" in columns:
@@ -239,7 +271,12 @@ class Catalog:
     @property
     def unit(self) -> str | None:
         """The unit of separations, if it is known."""
-        return self._unit
+        return None if self._unit is None else self._unit.name
+
+    @property
+    def column_units(self) -> dict[str, str]:
+        """The units of "weights", "scalar" and "velocities", for those that came with one."""
+        return {name: x.name for name, x in self._column_units.items() if name in self._columns}
 
     @property
     def n_dropped(self) -> int:
@@ -256,7 +293,7 @@ class Catalog:
         if self.dimension != 3 or self._box is not None:
             raise InputError("only open 3-D positions have a direction on the sky")
         projected = self._with(dict(self._columns))
-        projected._on_sphere, projected._unit = True, "deg"
+        projected._on_sphere, projected._unit = True, DEGREES
         columns = projected._columns
         if "ra" not in columns:
             if not self.positions.any(axis=1).all():
@@ -267,7 +304,7 @@ class Catalog:
 
     def _with(self, columns: dict[str, Array]) -> Self:
         other = copy.copy(self)
-        other._columns, other._trees = columns, {}
+        other._columns, other._trees, other._pixels = columns, {}, None
         return other
 
     def __len__(self) -> int:
@@ -290,7 +327,17 @@ class Catalog:
 Points: TypeAlias = Catalog | ArrayLike
 
 
-def as_box(box: ArrayLike, dimension: int, unit: str | None) -> Array:
+def warn_if_transposed(shape: tuple[int, ...]) -> None:
+    """SciPy's gaussian_kde and pycorr take (D, N), which here would be a few points in N dimensions."""
+    rows, columns = shape
+    if (1 <= rows <= 3 < columns) or (1 <= rows <= 20 and columns > max(10 * rows, 64)):
+        warn(
+            f"positions of shape {shape} are {rows} point(s) in {columns} dimensions. "
+            f"If they are {columns} points, transpose them: the shape must be (N, D)"
+        )
+
+
+def as_box(box: ArrayLike, dimension: int, unit: Unit | None) -> Array:
     """One period per axis."""
     period = in_unit(box, unit, "box")
     if period.shape not in ((), (1,), (dimension,)):
@@ -323,19 +370,29 @@ def as_catalogs(*given: Points) -> list[Catalog]:
     box = next((each.box for each in given if isinstance(each, Catalog)), None)
     made: dict[int, Catalog] = {}
     for each in given:
-        if id(each) not in made:
-            made[id(each)] = each if isinstance(each, Catalog) else Catalog(each, box=box)
-    unit = next((each.unit for each in made.values() if each.unit), None)
+        if id(each) in made or isinstance(each, Catalog):
+            made.setdefault(id(each), each)  # type: ignore[arg-type]
+        elif made:  # the first shows the dimension, so a few queries are not taken for a mistake
+            points = WithUnit(*with_own_unit(each, "positions"), disposable=True)
+            made[id(each)] = Catalog(points, box=box)
+        else:
+            made[id(each)] = Catalog(each, box=box)
+    unit = next((each._unit for each in made.values() if each._unit), None)
     for key, each in made.items():
-        if unit and not each.unit:
+        if unit and not each._unit:
             made[key] = copy.copy(each)
             made[key]._unit = unit
     first, *others = made.values()
     for other in others:
         if (first.geometry, first.dimension) != (other.geometry, other.dimension):
-            raise InputError(f"the catalogues are in different spaces: {first} and {other}")
+            turned = first.dimension == len(other) or other.dimension == len(first)
+            hint = "; positions must have shape (N, D), so transpose one" if turned else ""
+            raise InputError(f"the catalogues are in different spaces: {first} and {other}{hint}")
+        require_same_unit(first._unit, other._unit, "the catalogues")
         if first.box is not None and other.box is not None and (first.box != other.box).any():
             raise InputError(f"the catalogues have different boxes: {first.box} and {other.box}")
-        if first.unit != other.unit:
-            raise InputError(f"the catalogues have different units: {first.unit} and {other.unit}")
+    if len(frames := {each._frame for each in made.values()} - {None}) > 1:
+        warn(
+            f"the catalogues are in different coordinates: {' and '.join(sorted(map(str, frames)))}"
+        )
     return [made[id(each)] for each in given]

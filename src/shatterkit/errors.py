@@ -1,6 +1,7 @@
 """The exceptions and the warning that shatterkit raises on purpose."""
 
 import sys
+import warnings
 
 __all__ = [
     "FileError",
@@ -47,3 +48,8 @@ def caller_level() -> int:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("shatterkit."):
         frame, level = frame.f_back, level + 1
     return level
+
+
+def warn(message: str) -> None:
+    """Issue a ShatterkitWarning at the user's line."""
+    warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
@@ -81,7 +82,7 @@ class Result:
         for name, unit in self._units().items():
             if name in columns and unit:
                 # Astropy parses "h" as hours, so a unit with little h goes in words.
-                field = "description" if "h" in unit else "unit"
+                field = "description" if re.search(r"\bh\b|littleh", unit) else "unit"
                 setattr(table[name], field, unit)
         return table
 

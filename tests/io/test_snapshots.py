@@ -146,6 +146,7 @@ def test_missing_and_foreign_files_are_named(tmp_path):
         read_snapshot(tmp_path / "snap")
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside")
 @pytest.mark.parametrize("options", [{}, {"labelled": True}, {"gadget4": True}])
 def test_fuzzed_files_end_in_a_result_or_a_clear_error(tmp_path, rng, options):
     write_binary(tmp_path / "snap", **options)

@@ -31,6 +31,7 @@ def gravity(
         softening: The radius over which each mass is spread.
         rtol: The rms relative error of the acceleration; 0 sums directly.
     """
+    columns.check(points, queries)
     options = run.begin(points, queries)
     catalogs = columns.read(points), columns.read(queries)
     run.finish(shatterkit.gravity.field(*catalogs, softening=softening, rtol=rtol, **options))
@@ -53,6 +54,7 @@ def sph_density(
         kernel: Its shape.
         pixels: Make an image of a slice, with this many pixels a side.
     """
+    columns.check(points)
     options = run.begin(points)
     options |= {"neighbors": neighbors, "kernel": kernel}
     gas, sph = columns.read(points), shatterkit.sph

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import shatterkit
 from shatterkit.cli._inputs import Columns
-from shatterkit.cli._options import even_edges, numbers
+from shatterkit.cli._options import even_edges, quantity
 from shatterkit.cli._running import SharedRun
 from shatterkit.errors import InputError
 
@@ -22,7 +22,7 @@ class Meshing:
         scheme: Mass assignment.
         no_interlace: Use one mesh, not two.
         dtype: Precision of the mesh.
-        redshift_space: Shift a cosmological snapshot along this axis by its velocities. Needs --length-unit.
+        redshift_space: Shift a cosmological snapshot along this axis by its velocities.
         keep_shot_noise: Do not subtract it.
         edges: Edges of k, separated by commas; by default one fundamental apart.
     """
@@ -37,29 +37,29 @@ class Meshing:
 
     def field(self, file: str, columns: Columns, nmesh: int, run: SharedRun) -> Any:
         """The modes of a snapshot, which is read in chunks, or of a catalogue."""
-        snapshot, types = columns.snapshot(file)
+        snapshot, options = columns.snapshot(file)
         points = (
             columns.read(file, part=run.part)
             if snapshot is None
-            else snapshot.chunks(types, velocities=bool(self.redshift_space), part=run.part)
+            else snapshot.chunks(**options, velocities=bool(self.redshift_space), part=run.part)
         )
         if self.redshift_space:
-            points = map(self._shifter(snapshot, columns), points)
+            points = map(self._shifter(snapshot, columns, file), points)
         mesh: dict[str, Any] = {
             "nmesh": nmesh if self.nmesh is None else self.nmesh,
             "interlace": not self.no_interlace,
         }
-        box = numbers(columns.box, "--box") if snapshot else None
         return shatterkit.fourier.density_field(
-            points, scheme=self.scheme, dtype=self.dtype, box=box, **mesh, **run.options
+            points, scheme=self.scheme, dtype=self.dtype, **mesh, **run.options
         )
 
-    def _shifter(self, snapshot: Any, columns: Columns) -> Any:
-        if snapshot is None or not snapshot.cosmological or columns.length_unit is None:
+    def _shifter(self, snapshot: Any, columns: Columns, file: str | None = None) -> Any:
+        if snapshot is None or not snapshot.cosmological or "positions" not in snapshot.units:
             raise InputError(
-                "--redshift-space needs a cosmological snapshot, and its --length-unit (such as kpc/h)"
+                "--redshift-space needs a cosmological snapshot, and its --length-unit (such as kpc/h) "
+                "unless it states one"
             )
-        cosmology = columns.cosmology_of(snapshot)
+        cosmology = columns.cosmology_of(snapshot, file)
         options = {
             "los": self.redshift_space,
             "redshift": snapshot.redshift,
@@ -70,7 +70,7 @@ class Meshing:
     def binning(self) -> dict[str, Any]:
         """The options that every spectrum takes."""
         return {
-            "edges": numbers(self.edges, "--edges"),
+            "edges": self.edges and [quantity(each, "--edges") for each in self.edges.split(",")],
             "subtract_shot_noise": not self.keep_shot_noise,
         }
 
@@ -96,6 +96,7 @@ def power(
         mu_bins: Give this many wedges of mu.
         los: Axis for those; by default that of --redshift-space, or the last.
     """
+    columns.check(points, other, needs_cosmology=bool(meshing.redshift_space))
     options = run.begin(points, other)
     if multipoles and mu_bins is not None:
         raise InputError("give either --multipoles or --mu-bins")
@@ -125,6 +126,7 @@ def bispectrum(
         points: The snapshot or catalogue.
         max_memory: Bytes to use beyond the mesh, as in 4e9.
     """
+    columns.check(points, needs_cosmology=bool(meshing.redshift_space))
     options = run.begin(points)
     field = meshing.field(points, columns, 128, run)
     run.finish(

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import shatterkit
 from shatterkit.cli._inputs import Columns
-from shatterkit.cli._options import Bins, even_edges, separations
+from shatterkit.cli._options import Bins, even_edges, quantity, separations
 from shatterkit.cli._running import LongRun, Run
 from shatterkit.cli._two_point import Opening
 from shatterkit.errors import InputError
@@ -54,6 +54,7 @@ def three_point(
         aperture_radii: Give a shear's aperture-mass skewness at these radii.
         patches: Number of k-means patches, for jackknife errors.
     """
+    columns.check(catalog, randoms, field=field)
     options = run.begin(catalog, randoms) | vars(opening) | {"patches": patches}
     if (u_bins is None) != (v_bins is None) or (aperture_radii is not None and field != "shear"):
         raise InputError(
@@ -95,6 +96,7 @@ def multipoles(
         theta: Opening angle; 0 is exact.
         patches: Number of k-means patches, for jackknife errors.
     """
+    columns.check(catalog, randoms, field=field)
     options = run.begin(catalog, randoms) | {"theta": theta, "patches": patches}
     options |= {} if max_order is None else {"max_order": max_order}
     angles = None if angle_bins is None else even_edges(0, 180, angle_bins, "--angle-bins")
@@ -120,6 +122,7 @@ def n_point(
         order: Number of points.
         patches: Number of k-means patches, for jackknife errors.
     """
+    columns.check(catalog, field="scalar")
     options: dict[str, Any] = (
         run.begin(catalog) | vars(opening) | {"patches": patches, "order": order}
     )
@@ -151,10 +154,18 @@ class Thresholds:
         """The options of `count_tuples`."""
         import numpy as np
 
+        from shatterkit._space import require_comparable
+
         order = n_catalogs if self.order is None else self.order
         if not 2 <= order <= 64:
             raise InputError("give --order, from 2 up, or a catalogue for each point")
         options: dict[str, Any] = {"order": order, "los": self.los}
+        every = [
+            quantity(x, "a threshold")
+            for text in (*self.upper, *(self.lower or ()))
+            for x in text.split(",")
+        ]
+        require_comparable(catalog, "--lower and --upper", *every)
         for name, texts in (("lower", self.lower or ["0"]), ("upper", self.upper)):
             matrices = np.zeros((len(texts), order, order))
             for matrix, text in zip(matrices, texts, strict=True):
@@ -199,6 +210,7 @@ def count_tuples(
         time_limit: Seconds after which an exact count stops, and gives bounds.
         patches: Number of k-means patches, for jackknife errors of exact counts.
     """
+    columns.check(*catalogs, randoms)
     options, correlation = run.begin(*catalogs, randoms), shatterkit.correlation
     if time_limit is not None and (rtol or randoms):
         raise InputError("--time-limit applies only to exact counts")
@@ -225,6 +237,7 @@ def find_tuples(
     *catalogs: str, thresholds: Thresholds, columns: Columns = Columns(), run: Run = Run()
 ) -> None:
     """List the tuples that match thresholds."""
+    columns.check(*catalogs)
     options, roles = run.begin(*catalogs), _read_roles(catalogs, columns)
     options |= thresholds.for_catalogs(roles[0], len(roles))
     run.finish(shatterkit.correlation.find_tuples(*roles, **options))
@@ -238,6 +251,7 @@ def largest_span(
     Args:
         order: Number of points.
     """
+    columns.check(catalog)
     options = run.begin(catalog)
     run.finish(shatterkit.correlation.largest_span(columns.read(catalog), order=order, **options))
 

@@ -11,7 +11,8 @@ from shatterkit.errors import InputError
 
 def quantity(text: str, name: str) -> Any:
     """A number, or a number and a unit such as 1arcmin."""
-    from shatterkit._units import WithUnit
+    from shatterkit._quantities import WithUnit
+    from shatterkit._units import known_unit
 
     match = re.fullmatch(
         r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\d\s.,].*)?", text, re.I
@@ -20,18 +21,14 @@ def quantity(text: str, name: str) -> Any:
         raise InputError(
             f"{name} must be a number, perhaps with a unit as in 1arcmin, not {text!r}"
         )
-    return WithUnit(float(match[1]), match[2]) if match[2] else float(match[1])
+    return WithUnit(float(match[1]), known_unit(match[2], name)) if match[2] else float(match[1])
 
 
 def separations(text: str, catalog: Any, name: str) -> Any:
     """A comma-separated list, as plain numbers in the catalogue's unit."""
-    import numpy as np
-
     from shatterkit._space import as_separations
-    from shatterkit._units import require_known_unit
 
-    values = [require_known_unit(quantity(each, name), name) for each in text.split(",")]
-    return np.array([as_separations(value, catalog, name) for value in values])
+    return as_separations([quantity(each, name) for each in text.split(",")], catalog, name)
 
 
 def even_edges(low: float, high: float, count: int, name: str) -> Any:
@@ -81,9 +78,9 @@ class Bins:
             return separations(self.edges, catalog, "--edges")
         if self.edges is not None or self.min_sep is None or self.max_sep is None:
             raise InputError("give either --min-sep and --max-sep, or --edges")
-        low = separations(self.min_sep, catalog, "--min-sep")
-        high = separations(self.max_sep, catalog, "--max-sep")
-        if len(low) + len(high) > 2 or not 0 <= low[0] < high[0]:
+        ends = separations(f"{self.min_sep},{self.max_sep}", catalog, "--min-sep or --max-sep")
+        low, high = ends[:1], ends[1:]
+        if len(ends) > 2 or not 0 <= low[0] < high[0]:
             raise InputError("--min-sep must be one number, not negative, and below --max-sep")
         if low[0] == 0 and not self.linear:
             raise InputError("logarithmic bins cannot start at 0; raise --min-sep, or add --linear")

@@ -1,5 +1,6 @@
 """The options that say how to run, and where a result goes."""
 
+import glob
 import logging
 import sys
 from dataclasses import dataclass
@@ -36,7 +37,9 @@ class Run:
         """Check the outputs before any work, and return `options`."""
         for path, suffixes in ((self.output, RESULT_SUFFIXES), (self.plot, FIGURE_SUFFIXES)):
             if path is not None and check_output(path, suffixes).exists():
-                sources = (split_file(str(each))[0] for each in inputs if each is not None)
+                names = [split_file(str(each))[0] for each in inputs if each is not None]
+                matches = (glob.glob(str(name), recursive=True) for name in names)  # noqa: PTH207
+                sources = [*names, *(Path(each) for found in matches for each in found)]
                 if any(source.exists() and source.samefile(path) for source in sources):
                     raise InputError(f"the output {path} is also an input, and would be lost")
         if self.quiet:

@@ -31,6 +31,7 @@ def neighbors(
         radius: Instead, list every point within this distance.
         count: With --radius, only count them.
     """
+    columns.check(points, queries)
     options, search = run.begin(points, queries), shatterkit.neighbors
     if (k is not None and radius is not None) or (count and radius is None):
         raise InputError("give either --k or --radius; --count needs --radius")
@@ -71,6 +72,7 @@ def kde(
         leave_one_out: Leave each point out of its own estimate.
         time_limit: Seconds after which to stop, with wider bounds.
     """
+    columns.check(points, queries)
     options = run.begin(points, queries)
     options |= {
         "kernel": kernel,
@@ -101,6 +103,7 @@ def select_bandwidth(
         method: The score to minimise.
         kernel: Its shape.
     """
+    columns.check(points)
     options = run.begin(points)
     result = shatterkit.density.select_bandwidth(
         columns.read(points), method=method, kernel=kernel, **options

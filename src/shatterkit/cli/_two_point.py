@@ -80,6 +80,7 @@ def pair_counts(
     run: LongRun = LongRun(),
 ) -> None:
     """Count pairs within a catalogue, or between two."""
+    columns.check(catalog, other)
     options = run.begin(catalog, other) | vars(pairs)
     a, b = columns.read(catalog, part=run.part), columns.read(other, part=run.part)
     options |= sight.for_catalog(a)
@@ -111,6 +112,7 @@ def clustering(
         multipoles: Give the multipoles 0, 2 and 4. Needs --mu-bins.
         projected: Give w_p. Needs --pi-max.
     """
+    columns.check(data, other, randoms, other_randoms)
     options = run.begin(data, other, randoms, other_randoms) | vars(pairs)
     if (multipoles and sight.mu_bins is None) or (projected and sight.pi_max is None):
         raise InputError("--multipoles needs --mu-bins, and --projected needs --pi-max")
@@ -145,6 +147,7 @@ def shear_shear(
         other: A second one, for a cross-correlation.
         aperture_radii: Give the aperture-mass variance at these radii, as in 2arcmin,5arcmin.
     """
+    columns.check(catalog, other, field="shear")
     options = run.begin(catalog, other) | vars(pairs) | vars(opening)
     a, b = (
         columns.read(catalog, "shear", part=run.part),
@@ -168,6 +171,7 @@ def _around_lenses(name: str, field: str, summary: str) -> Any:
         columns: Columns = Columns(),
         run: LongRun = LongRun(),
     ) -> None:
+        columns.check(lenses, sources, randoms, field=field)
         options = run.begin(lenses, sources, randoms) | vars(pairs) | vars(opening)
         b = columns.read(sources, field, part=run.part)
         a = b if lenses == sources else columns.read(lenses, part=run.part)
@@ -191,6 +195,7 @@ def _of_a_scalar(name: str, field: str, summary: str) -> Any:
         columns: Columns = Columns(),
         run: LongRun = LongRun(),
     ) -> None:
+        columns.check(catalog, other, field=f"scalar {field}")
         options = run.begin(catalog, other) | vars(pairs) | vars(opening)
         a = columns.read(catalog, "scalar" if other else f"scalar {field}", part=run.part)
         measure = getattr(shatterkit.correlation, name)

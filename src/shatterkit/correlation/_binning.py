@@ -11,7 +11,12 @@ from shatterkit._checks import as_choice, as_edges
 from shatterkit._engine.bins import Bins, make_bins
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tree import squared_thresholds
-from shatterkit._space import as_lengths, as_separations, require_within_half_box
+from shatterkit._space import (
+    as_lengths,
+    as_separations,
+    require_comparable,
+    require_within_half_box,
+)
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._sight_rule import MIDPOINT
 from shatterkit.errors import InputError
@@ -77,6 +82,7 @@ class Binning:
                 )
             self = cls(separation_edges(edges, catalog), mu_edges=second.clip(-1, 1), los=los)
         else:
+            require_comparable(catalog, "edges and pi_edges", edges, pi_edges)
             second = as_edges(
                 as_separations(pi_edges, catalog, "pi_edges"), "pi_edges", signed=True
             )
@@ -120,6 +126,11 @@ class Binning:
         if self.pi_edges is not None:
             shells, slices = np.pi * np.diff(self.edges**2), 2 * np.diff(self.pi_edges)
         else:
+            if dimension > 300:
+                raise InputError(
+                    f"bins in {dimension} dimensions have volumes too small to hold; "
+                    "if the positions have the shape (D, N), transpose them"
+                )
             unit_ball = np.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
             shells = unit_ball * np.diff(self.edges**dimension)
             if self.mu_edges is None:

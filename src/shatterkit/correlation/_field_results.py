@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import require_finite
+from shatterkit._checks import in_unit, require_finite
 from shatterkit._engine.memory import Array
-from shatterkit._units import in_unit
+from shatterkit._units import Unit
 from shatterkit.correlation._resampling import Correlation, Sums
 from shatterkit.correlation._two_point import TwoPoint
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
@@ -119,7 +119,7 @@ class ShearCorrelation(FieldCorrelation):
 
 def aperture_radii(radii: ArrayLike, least: float, reach: float, unit: str | None) -> Array:
     """Checked radii, with a warning for any that the separations measured do not cover."""
-    clean = require_finite(np.atleast_1d(in_unit(radii, unit, "radii")), "radii")
+    clean = require_finite(np.atleast_1d(in_unit(radii, Unit.named(unit), "radii")), "radii")
     if clean.ndim != 1 or not len(clean) or (clean <= 0).any():
         raise InputError("radii must be one or more positive numbers")
     if clean.max() * 6 > reach * (1 + 1e-9) or clean.min() < least * 4 * (1 - 1e-9):

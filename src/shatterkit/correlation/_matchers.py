@@ -15,7 +15,12 @@ from shatterkit._engine.compiler import compiled_methods, inline
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.tree import Tree, pair_distance2, squared_thresholds
 from shatterkit._engine.vector import Vec, lowest_bit, read, splat, where
-from shatterkit._space import as_lengths, as_separations, require_within_half_box
+from shatterkit._space import (
+    as_lengths,
+    as_separations,
+    require_comparable,
+    require_within_half_box,
+)
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 
@@ -84,6 +89,7 @@ def as_thresholds(
     lower: Any, upper: Any, order: int | None, catalog: Catalog
 ) -> tuple[Array, Array]:
     """Symmetric (n, n) or (matchers, n, n) thresholds, in the catalogue's unit."""
+    require_comparable(catalog, "lower and upper", lower, upper)
     given = [as_separations(lower, catalog, "lower"), as_separations(upper, catalog, "upper")]
     sizes = {size for each in given if each.ndim > 1 for size in each.shape[-2:]}
     if order is not None:

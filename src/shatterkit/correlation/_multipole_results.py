@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_edges
+from shatterkit._checks import as_edges, in_unit
 from shatterkit._engine.memory import Array
-from shatterkit._units import in_unit
+from shatterkit._units import DEGREES
 from shatterkit.correlation._resampling import Correlation, Sums, part
 from shatterkit.errors import InputError
 from shatterkit.result import bin_centres, grid_labels, ratio, record
@@ -147,7 +147,7 @@ class ThreePointMultipoles(_TwoSides):
 
         Natural components are turned to the centroid, at each bin's centre and on a flat sky.
         """
-        angles = as_edges(in_unit(angle_edges, "deg", "angle_edges"), "angle_edges", signed=True)
+        angles = as_edges(in_unit(angle_edges, DEGREES, "angle_edges"), "angle_edges", signed=True)
         least = 0 if self.parameters["basis"] == "legendre" else -180
         if angles[0] < least - 1e-9 or angles[-1] > 180 + 1e-9:
             raise InputError(f"angle_edges must lie between {least} and 180 degrees")

@@ -14,6 +14,7 @@ from shatterkit._derived import joined, tree_of
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree
+from shatterkit._space import as_separations
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._centres import nearest_centres, patch_centers
 from shatterkit.errors import InputError, TooLargeError
@@ -53,7 +54,12 @@ class Patching:
             if np.ndim(patches) == 0
             else patches
         )
-        centres = require_finite(as_numbers(centres, "patches"), "patches")
+        centres = require_finite(
+            as_separations(centres, first, "patches")
+            if first.geometry != "sky"
+            else as_numbers(centres, "patches"),
+            "patches",
+        )
         if centres.ndim != 2 or centres.shape[1] != first.dimension or len(centres) < 2:
             raise InputError(
                 f"patches must be a number, or at least two centres of shape (K, {first.dimension})"

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from shatterkit._checks import import_extra
+from shatterkit._checks import import_extra, with_own_unit
+from shatterkit._cosmology import as_redshifts
 from shatterkit.correlation._clustering import Clustering
 from shatterkit.correlation._field_results import ShearCorrelation, TangentialShear
 from shatterkit.correlation._resampling import Correlation, Method, covariance
@@ -45,9 +46,11 @@ def to_sacc(
         for name in pair:
             if name not in data.tracers:
                 known = (redshifts or {}).get(name)
-                data.add_tracer(
-                    "Misc" if known is None else "NZ", name, *(() if known is None else known)
-                )
+                if known is None:
+                    data.add_tracer("Misc", name)
+                else:  # only the shape of n(z) counts
+                    z, counts = as_redshifts(known[0], "z"), with_own_unit(known[1], "n(z)")[0]
+                    data.add_tracer("NZ", name, z, counts)
         fields = vars(result)
         means = fields["mean_separation"]
         angles = bin_centres(fields["edges"]) if means is None else means

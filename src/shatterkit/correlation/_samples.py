@@ -12,6 +12,7 @@ from shatterkit._engine.cells import BLOCK, Blocks, points_only, with_cells
 from shatterkit._engine.memory import Array, aligned, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import Tree, to_slots
+from shatterkit._units import Unit
 from shatterkit.catalog import Catalog
 from shatterkit.correlation import _spinors
 from shatterkit.correlation._pair_values import FIELD, NUMBER, WEIGHT
@@ -37,7 +38,7 @@ class Sample:
 
 def as_theta(theta: Any) -> float:
     """An opening angle."""
-    return as_number(theta, "theta", 0, 1)
+    return as_number(theta, "theta", 0, 1, unit=Unit("rad"))
 
 
 def require_field(catalog: Catalog, field: Field) -> None:

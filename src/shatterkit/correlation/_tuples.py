@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_choice, as_generator, as_number, as_numbers, seed_record
+from shatterkit._checks import (
+    as_choice,
+    as_generator,
+    as_number,
+    as_seconds,
+    seed_record,
+    with_own_unit,
+)
 from shatterkit._derived import projected
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, require_memory
@@ -48,7 +55,7 @@ def _project(catalogs: Sequence[Catalog], los: Any) -> list[Catalog]:
     sight = (
         np.eye(3)["xyz".index(as_choice(los, "los", ("x", "y", "z")))]
         if isinstance(los, str)
-        else as_numbers(los, "los")
+        else with_own_unit(los, "los")[0]
     )
     flat = {catalog: projected(catalog, sight) for catalog in catalogs}
     return [flat[catalog] for catalog in catalogs]
@@ -84,7 +91,7 @@ def _stacked(tallies: Sequence[Tally]) -> Tally:
 
 
 def _parameters(roles: Sequence[Catalog], los: Any, **more: Any) -> dict[str, Any]:
-    sight = los if los is None or isinstance(los, str) else np.asarray(los, float).tolist()
+    sight = los if los is None or isinstance(los, str) else with_own_unit(los, "los")[0].tolist()
     return describe_space(*roles) | {"los": sight} | more
 
 
@@ -120,7 +127,7 @@ def count_tuples(
     """
     runner = Runner(threads, progress)
     roles, low, high = _roles(catalogs, lower, upper, order, los)
-    limit = None if time_limit is None else as_number(time_limit, "time_limit", 0)
+    limit = None if time_limit is None else as_seconds(time_limit)
     patching = Patching(patches, roles, runner)
     forest = Forest(roles, len(roles), patching, runner)
     searches = [Search(forest, roles, *matcher, runner) for matcher in _each_matcher(low, high)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number, require_finite
+from shatterkit._checks import as_number, as_seconds, require_finite
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._jobs import job
@@ -196,7 +196,7 @@ def kde(
     """
     runner, kind = Runner(threads, progress), kind_of(kernel)
     rtol, atol = as_number(rtol, "rtol", 0, 1), as_number(atol, "atol", 0)
-    limit = None if time_limit is None else as_number(time_limit, "time_limit", 0)
+    limit = None if time_limit is None else as_seconds(time_limit)
     if (leave_one_out and queries is not None) or (
         bandwidth is not None and bandwidths is not None
     ):

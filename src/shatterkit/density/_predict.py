@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from shatterkit._checks import as_number, finite_column
+from shatterkit._checks import as_number, finite_column, with_own_unit
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
-from shatterkit._space import as_lengths
+from shatterkit._space import as_lengths, describe_values
 from shatterkit.catalog import Points, as_catalogs
 from shatterkit.density._kde import (
     as_bandwidths,
@@ -36,6 +36,9 @@ class Regression(Result):
     upper: Array
 
     _tabulated = ("value", "lower", "upper")
+
+    def _units(self) -> dict[str, str | None]:
+        return dict.fromkeys(self._tabulated, self.parameters.get("value_unit"))
 
 
 @record
@@ -78,7 +81,8 @@ def regress(
     pairing, rtol = pair_up(points, queries, "auto", runner), as_number(rtol, "rtol", 0, 1)
     catalog = pairing.points
     require_density(catalog, leave_one_out)
-    y = finite_column(values, "values", len(catalog))
+    y, unit = with_own_unit(values, "values")
+    y = finite_column(y, "values", len(catalog))
     width = as_bandwidths(
         rule_of_thumb(catalog, kernel=kernel) if bandwidth is None else bandwidth, catalog, kind
     )
@@ -110,7 +114,8 @@ def regress(
         value=value,
         lower=lower,
         upper=upper,
-        parameters=describe(pairing, kernel=kernel, bandwidth=float(width), rtol=rtol),
+        parameters=describe(pairing, kernel=kernel, bandwidth=float(width), rtol=rtol)
+        | describe_values(unit),
     )
 
 

@@ -5,8 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from shatterkit import density
-from shatterkit._checks import import_extra
+from shatterkit._checks import import_extra, in_unit, with_own_unit
 from shatterkit._engine.memory import Array
+from shatterkit._quantities import WithUnit, unit_of
 from shatterkit.catalog import Catalog
 from shatterkit.density._kernels import Kernel
 
@@ -20,9 +21,18 @@ __all__ = ["KNeighborsClassifier", "KernelClassifier", "KernelDensity", "KernelR
 
 
 class _Estimator(BaseEstimator):
-    def _queries(self, X: Any) -> Array:
+    def _queries(self, X: Any) -> Any:
         check_is_fitted(self)
-        return np.asarray(validate_data(self, X, reset=False))
+        unit = self.points_._unit
+        if unit_of(X):
+            X = in_unit(X, unit, "X")
+        return WithUnit(np.asarray(validate_data(self, X, reset=False)), unit)
+
+    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
+        """X with the unit that scikit-learn's checks would drop, and any y."""
+        X, unit = with_own_unit(X, "X") if unit_of(X) else (X, None)
+        checked = validate_data(self, X, *y, **options)
+        return (WithUnit(checked[0], unit), checked[1]) if y else WithUnit(checked, unit)
 
 
 class _Smoother(_Estimator):
@@ -42,9 +52,9 @@ class KernelDensity(_Smoother):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Keep the points."""
-        X = validate_data(self, X)
+        X = self._validated(X)
         self.points_ = Catalog(
-            X, weights=_check_sample_weight(sample_weight, X, ensure_non_negative=True)
+            X, weights=_check_sample_weight(sample_weight, X.values, ensure_non_negative=True)
         )
         return self
 
@@ -63,12 +73,12 @@ class KernelRegressor(RegressorMixin, _Smoother):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Keep the points and their values."""
-        X, y = validate_data(self, X, y, y_numeric=True)
+        X, y = self._validated(X, y, y_numeric=True)
         self.points_, self.values_ = Catalog(X), np.array(y, float)
         return self
 
     def predict(self, X: Any) -> Array:
-        """The kernel-weighted mean at each row."""
+        """The kernel-weighted mean at each row, in the unit of the values."""
         queries = self._queries(X)
         return np.array(
             density.regress(self.points_, self.values_, queries, **self.get_params()).value
@@ -80,7 +90,7 @@ class _Classifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Keep the points and their classes."""
-        X, y = validate_data(self, X, y)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
         self.points_, (self.classes_, self.numbers_) = Catalog(X), np.unique(y, return_inverse=True)
         return self

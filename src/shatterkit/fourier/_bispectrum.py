@@ -21,7 +21,7 @@ from shatterkit._engine.memory import (
 )
 from shatterkit._engine.tasks import Runner
 from shatterkit._jobs import job
-from shatterkit._units import inverse_unit
+from shatterkit._units import Unit, inverse_unit
 from shatterkit.errors import InputError, TooLargeError
 from shatterkit.fourier._field import DensityField, as_field
 from shatterkit.fourier._planes import Planes
@@ -103,7 +103,7 @@ def bispectrum(
     cap = (
         memory_limit() / 2
         if max_memory is None
-        else as_number(max_memory, "max_memory", 0, above=True)
+        else as_number(max_memory, "max_memory", 0, above=True, unit=Unit("byte"))
     )
     edges = shell_edges(edges, field, 2 / 3 * mesh.nyquist)
     shells = (

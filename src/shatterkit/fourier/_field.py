@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import fft
 
-from shatterkit._checks import as_numbers, require_finite
+from shatterkit._checks import require_finite, with_own_unit
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.ranks import Ranks
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.vector import read, store
-from shatterkit._units import unit_of
+from shatterkit._quantities import unit_of
+from shatterkit._units import Unit
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._assign import Assigner
@@ -33,9 +34,10 @@ class DensityField:
     _moments: Array | None  # of the weights, from the power 0 to 3
     scheme: str | None
     interlace: bool
-    unit: str | None
+    _unit: Unit | None
     source: dict[str, str] | None = None
     _ranks: Ranks = Catalog._ranks  # among which the rows of `_modes` are shared
+    _value_unit: Unit | None = None  # of a ready-made mesh, such as one of temperatures
 
     @property
     def _slabs(self) -> Slabs:
@@ -54,6 +56,11 @@ class DensityField:
     def box(self) -> Array:
         """The side along each axis."""
         return np.take(self._mesh.sides, self._mesh.axes)
+
+    @property
+    def unit(self) -> str | None:
+        """That of the box, if it is known."""
+        return None if self._unit is None else self._unit.name
 
     @property
     def nmesh(self) -> tuple[int, ...]:
@@ -82,7 +89,7 @@ class DensityField:
             "unit": self.unit,
             "points": None if self._moments is None else int(self._moments[0]),
             "source": self.source,
-        }
+        } | ({"mesh_unit": self._value_unit.name} if self._value_unit else {})
 
     def __repr__(self) -> str:
         return f"<DensityField of {' x '.join(map(str, self.nmesh))} cells, scheme={self.scheme}>"
@@ -243,10 +250,10 @@ def mesh_field(
     If the mesh was made by a `scheme`, its window is divided out. It is taken to have no shot noise.
     """
     runner, single = Runner(threads, progress), getattr(contrast, "dtype", None) == np.float32
-    given = (
-        contrast
+    given, unit = (
+        (contrast, None)
         if single and type(contrast) is np.ndarray
-        else as_numbers(contrast, "the mesh", copy=False)
+        else with_own_unit(contrast, "the mesh", copy=False)
     )
     mesh = Mesh.checked(given.shape, as_box(box, max(given.ndim, 1), unit_of(box)))
     require_finite(given, "the mesh")
@@ -259,4 +266,6 @@ def mesh_field(
         1 / given.size,
         runner,
     )
-    return DensityField(mesh, modes, None, scheme and scheme.lower(), False, unit_of(box))
+    return DensityField(
+        mesh, modes, None, scheme and scheme.lower(), False, unit_of(box), _value_unit=unit
+    )

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_numbers, require_finite
+from shatterkit._checks import as_numbers, in_unit, require_finite
 from shatterkit._engine.memory import Array
 from shatterkit._engine.ranks import Ranks
 from shatterkit._files import fingerprint
-from shatterkit._units import in_unit, unit_of
+from shatterkit._quantities import magnitude, unit_of
+from shatterkit._units import Unit, require_same_unit
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError
 
@@ -19,7 +20,9 @@ _NO_WEIGHTS = np.zeros(0)
 
 def _is_stream(points: Any) -> bool:
     if isinstance(points, list | tuple):
-        return bool(points) and (isinstance(points[0], Catalog) or np.ndim(points[0]) == 2)
+        return bool(points) and (
+            isinstance(points[0], Catalog) or np.ndim(magnitude(points[0])) == 2
+        )
     return isinstance(points, Iterator)
 
 
@@ -31,7 +34,7 @@ def _head(piece: Any) -> Any:
 def _signature(piece: Any) -> str:
     start = piece[:4096]
     return fingerprint(
-        len(piece), start._columns if isinstance(start, Catalog) else np.asarray(start)
+        len(piece), start._columns if isinstance(start, Catalog) else np.asarray(magnitude(start))
     )
 
 
@@ -51,11 +54,16 @@ class Particles:
         if not heads:
             raise InputError("there are no points")
         first = heads[0] if first is None else first
-        self._pieces, self.unit = itertools.chain([first], pieces), unit_of(first) or unit_of(box)
+        self._pieces = itertools.chain([first], pieces)
+        self._weight_unit: Unit | None = None
+        stated = first._unit if isinstance(first, Catalog) else unit_of(first)
+        self.unit: Unit | None = stated or unit_of(box)
         own = first.box if isinstance(first, Catalog) else None
         shape = np.shape(first.positions if isinstance(first, Catalog) else first)
         if len(shape) != 2:
             raise InputError(f"positions must have shape (N, D), not {shape}")
+        if shape[0] in (2, 3) and shape[1] > 3:
+            raise InputError(f"positions must have shape (N, D), not {shape}; transpose them")
         self.box: Any = own if box is None else as_box(box, shape[1], self.unit)
         self.source = first.source if isinstance(first, Catalog) else None
         self.moments, self.magnitude = np.zeros(4), 0.0
@@ -84,10 +92,7 @@ class Particles:
                     piece.box is not None and not np.array_equal(piece.box, self.box)
                 ):
                     raise InputError(f"{piece} does not lie in the box {self.box}")
-                if piece.unit not in (None, self.unit):
-                    raise InputError(
-                        f"the catalogues have different units: {self.unit} and {piece.unit}"
-                    )
+                self._require_same_units(piece)
                 weights = piece.weights if piece.weighted else weights
                 piece = piece.positions
             piece, weights = piece[self._share], weights[self._share]
@@ -99,6 +104,12 @@ class Particles:
                 self.moments += [(own**k).sum() for k in range(4)] if len(own) else len(positions)
                 self.magnitude += np.abs(own).sum() if len(own) else len(positions)
                 yield positions, own
+
+    def _require_same_units(self, piece: Catalog) -> None:
+        weight_unit = piece._column_units.get("weights")
+        require_same_unit(self.unit, piece._unit, "the catalogues")
+        require_same_unit(self._weight_unit, weight_unit, "the catalogues' weights")
+        self.unit, self._weight_unit = self.unit or piece._unit, self._weight_unit or weight_unit
 
     def _clean(self, positions: Any) -> Array:
         if unit_of(positions):

@@ -11,7 +11,7 @@ from shatterkit._checks import as_choice, as_edges
 from shatterkit._engine.memory import Array
 from shatterkit._engine.tasks import Runner
 from shatterkit._jobs import job
-from shatterkit._units import inverse_unit
+from shatterkit._units import inverse_unit, require_same_unit
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._field import DensityField, as_field
 from shatterkit.fourier._shells import (
@@ -182,8 +182,7 @@ def _measure(
         raise InputError(
             f"the fields have different meshes: {a.nmesh} in {a.box}, and {b.nmesh} in {b.box}"
         )
-    if a.unit and b.unit and a.unit != b.unit:
-        raise InputError(f"the fields have different units: {a.unit} and {b.unit}")
+    require_same_unit(a._unit, b._unit, "the fields")
     names = tuple("xyz"[: len(mesh.axes)])
     los = as_choice(los or names[-1], "los", names)  # type: ignore[arg-type]
     edges = shell_edges(edges, a, mesh.nyquist)

@@ -4,9 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_choice, as_number
+from shatterkit._checks import as_choice, as_number, in_unit
+from shatterkit._cosmology import (
+    HIGHEST_SOURCE,
+    as_cosmology,
+    as_redshifts,
+    hubble_parameter,
+    warn_of_high_redshifts,
+)
 from shatterkit._derived import moved
-from shatterkit._units import COMOVING, WithUnit, as_cosmology, in_unit
+from shatterkit._quantities import WithUnit, unit_of
+from shatterkit._units import COMOVING, KM_PER_S, Unit
 from shatterkit.catalog import Catalog, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.fourier._power import Axis
@@ -33,16 +41,24 @@ def redshift_space(
         raise InputError("give either redshift or scale")
     names = tuple("xyz"[: catalog.dimension])
     axis = names.index(as_choice(los, "los", names))
+    length, speed = catalog._unit or COMOVING, catalog._column_units.get("velocities", KM_PER_S)
     if scale is None:
-        redshift, model = as_number(redshift, "redshift", -1, above=True), as_cosmology(cosmology)
-        shift = (1 + redshift) / (100 * float(model.efunc(redshift)))
-        unit = catalog.unit or COMOVING
+        z = as_number(as_redshifts(redshift, "redshift"), "redshift", -1, above=True)
+        warn_of_high_redshifts(z, "redshift", HIGHEST_SOURCE)
+        model = as_cosmology(cosmology)
+        # In Mpc/h for each km/s. Lengths without h take the catalogue's own h, where it has one.
+        shift = WithUnit((1 + z) / (100 * float(model.efunc(z))), COMOVING)
         scale = float(
-            in_unit(
-                WithUnit(shift, COMOVING) if "/h" in unit else WithUnit(shift / model.h, "Mpc"),
-                unit,
-                "the shift",
-            )
+            in_unit(shift, length.with_h(hubble_parameter(model)), "the shift")
+            * in_unit(WithUnit(1.0, speed), KM_PER_S, "velocities")
+        )
+    elif cosmology is not None:
+        raise InputError("a cosmology is used only with a redshift, and not with a scale")
+    elif unit_of(scale):
+        if length.astropy is None or speed.astropy is None:
+            raise InputError(f"scale has a unit, but {length} per {speed} is not a known one")
+        scale = as_number(
+            scale, "scale", unit=Unit.of(length.astropy / speed.astropy).with_h(length.h)
         )
     positions = np.array(catalog.positions)
     positions[:, axis] += as_number(scale, "scale") * catalog.velocities[:, axis]

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from shatterkit._checks import as_choice, as_integer, as_number, as_numbers
+from shatterkit._checks import as_choice, as_integer, as_number, as_numbers, in_unit
 from shatterkit._engine.compiler import compiled_methods
 from shatterkit._engine.memory import Array
+from shatterkit._quantities import unit_of
 from shatterkit._space import finite_box
 from shatterkit.errors import InputError
 
@@ -102,7 +103,11 @@ def choose_mesh(*, box: ArrayLike, k_max: float, rtol: float, n_points: int) -> 
     The accuracy is the bias plus two standard deviations of the aliasing in any default bin up to
     `k_max`, relative to the power plus shot noise, if that does not rise beyond the Nyquist frequency.
     """
-    sides, k_max = finite_box(box), as_number(k_max, "k_max", 0, above=True)
+    length = unit_of(box)
+    sides, k_max = (
+        finite_box(box),
+        as_number(in_unit(k_max, length and length**-1, "k_max"), "k_max", 0, above=True),
+    )
     rtol, n_points = as_number(rtol, "rtol", 1e-12, 1), as_integer(n_points, "n_points")
     directions = np.random.default_rng(0).normal(size=(256, len(sides)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._checks import as_edges
+from shatterkit._checks import as_edges, in_unit
 from shatterkit._engine.compiler import inline, kernel
 from shatterkit._engine.memory import Array, frozen, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.vector import read, store
-from shatterkit._units import in_unit, inverse_unit
 from shatterkit.fourier._field import DensityField
 from shatterkit.fourier._schemes import images, scheme_of
 
@@ -25,7 +24,7 @@ def shell_edges(edges: Any, field: DensityField, reach: float) -> Array:
     if edges is None:
         step = field._mesh.fundamental
         edges = step * (0.5 + np.arange(max(math.floor(reach / step + 0.5 + 1e-9), 2)))
-    return as_edges(in_unit(edges, inverse_unit(field.unit), "edges"))
+    return as_edges(in_unit(edges, field._unit and field._unit**-1, "edges"))
 
 
 class _Axis(NamedTuple):

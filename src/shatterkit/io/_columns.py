@@ -1,71 +1,87 @@
 """Deciding which column of a file plays which part."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 from shatterkit._files import plain
-from shatterkit.errors import InputError
-from shatterkit.io._tables import Table
+from shatterkit.errors import InputError, warn
+from shatterkit.io._expression_parser import split_at_commas
+from shatterkit.io._expressions import Expression
+from shatterkit.io._usual_names import is_usual, looks_like_a_weight
 
 Column: TypeAlias = str | bool | None
-"""A name; True to insist on a usual name; False for none; None for a usual one if it is there."""
+"""A name or an expression; True to insist on a usual name; False for none; None for a usual one if
+it is there."""
 
-_ANGLE = r"(j2000|2000|icrs|gal)?(deg|degrees?|rad|radians?)?"
-_USUAL = {
-    "ra": rf"(ra|rightascension){_ANGLE}|alpha(win)?(j2000|sky)",
-    "dec": rf"(dec|decl|declination){_ANGLE}|de(j2000|icrs|deg)|delta(win)?(j2000|sky)",
-    "x": r"x|posx|xpos",
-    "y": r"y|posy|ypos",
-    "z": r"z|posz|zpos",
-    "positions": r"pos|positions?|coordinates|xyz",
-    "weights": r"w|wt|wgt|weights?",
-    "scalar": r"kappa|convergence|scalar",
-    "g1": r"(g|e|gamma|shear|eps|epsilon|ell)1",
-    "g2": r"(g|e|gamma|shear|eps|epsilon|ell)2",
-    "redshift": r"z|redshift|zspec|zphot|zobs",
-    "distance": r"r|dist|distance|chi|comovingdistance",
-    "patch": r"patch|patchid|region|jk",
-}
+_OF_A_SKYCOORD = ("ra", "dec", "l", "b", "x", "y", "z", "distance")
 
 
 class Chooser:
-    """Finds columns in one file, and words the errors."""
+    """Finds columns among those of one file, and words the errors."""
 
-    def __init__(self, path: Path, table: Table) -> None:
-        self._path, self._table = path, table
+    def __init__(
+        self, path: Path, names: Sequence[str], aliases: Mapping[str, str] | None = None
+    ) -> None:
+        self._path, self._names, self._aliases = path, list(names), aliases or {}
 
     def error(self, problem: str) -> InputError:
         """An error that lists the columns."""
-        names = self._table.names
+        names = [name[:60] for name in self._names]
         listing = plain(", ".join(names[:60])) + (", ..." if len(names) > 60 else "")
-        return InputError(f"{self._path}: {problem}. Its columns are {listing}")
+        return InputError(f"{self._path}: {problem}. Its columns are {listing or 'none'}")
 
     def usual(self, role: str) -> list[str]:
-        """The columns with a name that is usual for `role`, in any case and punctuation."""
-        names = self._table.names
-        return [x for x in names if re.fullmatch(_USUAL[role], re.sub(r"[\W_]", "", x.lower()))]
+        """The columns with a name that is usual for `role`."""
+        found = [name for name in self._names if is_usual(name, role)]
+        if not found and role in _OF_A_SKYCOORD:  # astropy saves one named c as c.ra and c.dec
+            return [name for name in self._names if name.endswith(f".{role}")]
+        # VizieR adds _RAJ2000 in degrees to a catalogue's own RAJ2000 or RA_ICRS.
+        added = [name for name in found if name in ("_RAJ2000", "_DEJ2000", "_Glon", "_Glat")]
+        return added if len(added) == 1 else found
+
+    def _matches(self, name: str) -> list[str]:
+        return (
+            [each for each in self._names if each == name]
+            or [self._aliases[each] for each in self._aliases if each == name]
+            or [each for each in self._names if each.lower() == name.lower()]
+        )
 
     def named(self, name: str) -> str:
         """The column of this name, in another letter case if need be."""
-        names = self._table.names
-        found = [x for x in names if x == name] or [
-            x for x in names if x.lower() == str(name).lower()
-        ]
+        found = self._matches(name)
         if len(found) != 1:
             raise self.error(
-                f"{'several columns are' if found else 'no column is'} named {plain(name)}"
+                f"{'several columns are' if found else 'no column is'} named {plain(name[:200])}"
             )
         return found[0]
 
-    def choose(self, role: str, wish: Column) -> str | None:
+    def expression(self, text: str, option: str) -> Expression:
+        """What an option's text means. A column's whole name, such as B-V, is never arithmetic."""
+        text = str(text)
+        if self._matches(text):
+            return Expression.column(self.named(text), option)
+        try:
+            found = Expression.parsed(text, option, self.named)
+        except InputError as error:
+            if str(error).startswith(str(self._path)):
+                raise
+            raise self.error(str(error)) from None
+        if not found.columns and option not in ("weights", "scalar", "g1", "g2", "distance"):
+            raise self.error(f"{found.label} names no column")
+        if not found.columns and text.strip().isdigit() and text.strip() not in ("0", "1"):
+            raise self.error(f"no column is named {text}; for a constant write {text}.0")
+        return found
+
+    def choose(
+        self, role: str, wish: Column, among: Sequence[str] | None = None
+    ) -> Expression | None:
         """The column for `role`."""
         if wish is False:
             return None
         if wish is not None and wish is not True:
-            return self.named(wish)
-        found = self.usual(role)
+            return self.expression(wish, role)
+        found = self.usual(role) if among is None else among
         if len(found) > 1:
             raise self.error(
                 f"{role} could be {plain(' or '.join(found))}; choose with {role}= (--{role})"
@@ -74,32 +90,70 @@ class Chooser:
             raise self.error(
                 f"no column has a usual name for {role}; give it with {role}= (--{role})"
             )
-        return found[0] if found else None
+        return Expression.column(found[0], role) if found else None
+
+    def weights(self, wish: Column, used: Collection[str]) -> Expression | None:
+        """The weights. Unless they were named, any that are passed over get a warning."""
+        if wish is not None and wish is not True:
+            return self.choose("weights", wish)
+        lower = {name.lower() for name in self._names}
+        is_velocity = {"u", "v", "w"} <= lower or {"vx", "vy", "w"} <= lower
+        usual = [
+            x
+            for x in self.usual("weights")
+            if x not in used and not (is_velocity and x.lower() == "w")
+        ]
+        chosen = self.choose("weights", wish, usual)
+        advice = "name the weights with weights= (--weights), or say weights=False (--weights none)"
+        if is_velocity and chosen is None:
+            warn(f"{self._path}: w stands beside u and v, so it is taken for a velocity; {advice}")
+        others = [
+            x
+            for x in self._names
+            if looks_like_a_weight(x) and x not in (*used, *usual) and x.lower() != "w"
+        ]
+        if others:
+            only = f"only {plain(chosen.text)} is" if chosen else "none is"
+            example = plain("*".join([*usual, *others][:2]))
+            warn(
+                f"{self._path}: {plain(', '.join(others[:12]))} look(s) like weights, but {only} used; "
+                f"{advice}. Arithmetic is allowed, as in '{example}'"
+            )
+        return chosen
 
     def positions(
-        self, given: Sequence[str] | str | None, on_sky: bool, periodic: bool
-    ) -> list[str] | None:
+        self, given: Sequence[str] | str | None, on_sky: bool, periodic: bool, has_names: bool
+    ) -> list[Expression] | None:
         """The Cartesian columns, or None if the positions are angles."""
         if given is not None:
             if on_sky:
                 raise InputError(
                     "give either positions, or ra and dec with any distance or redshift"
                 )
-            return [self.named(name) for name in ([given] if isinstance(given, str) else given)]
-        angles = bool(self.usual("ra") or self.usual("dec"))
+            if isinstance(given, str):
+                given = [given] if self._matches(given) else split_at_commas(given)
+            if not len(given):
+                raise InputError("positions must name at least one column")
+            return [self.expression(each, "positions") for each in given]
+        angles = bool(self.usual("ra") or self.usual("dec") or "RAh" in self._names)
         cartesian = self.usual("positions") or self.usual("x")
         options = "choose with ra= and dec= (--ra, --dec), or with positions= (--positions)"
-        if on_sky or (angles and not cartesian):
+        if on_sky or (not cartesian and (angles or (self.usual("l") and self.usual("b")))):
             return None
         if angles and not periodic:
             raise self.error(f"there are both sky and Cartesian positions; {options}")
-        if not self._table.has_names and periodic and len(self._table.names) <= 3:
-            return self._table.names
+        if not has_names and periodic and len(self._names) <= 3:
+            if self._names[0] != "col1":
+                warn(
+                    f"{self._path}: '{plain(' '.join(self._names)[:80])}' is taken for a comment, "
+                    "and the columns below it for the positions"
+                )
+            return [Expression.column(name, "positions") for name in self._names]
         if not cartesian:
             raise self.error(f"no columns have the usual names for positions; {options}")
         if not self.usual("x"):
-            return [str(self.choose("positions", True))]
+            return [x for x in [self.choose("positions", True)] if x]
         axes = [self.usual(axis) for axis in "xyz"]
         if self.usual("positions") or max(map(len, axes)) > 1 or (axes[2] and not axes[1]):
             raise self.error("the positions are ambiguous; choose with positions= (--positions)")
-        return [axis[0] for axis in axes if axis]
+        return [Expression.column(axis[0], "positions") for axis in axes if axis]

@@ -1,7 +1,7 @@
 """Reading a catalogue from a file."""
 
 import logging
-import re
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_numbers, as_part, require_finite
-from shatterkit._engine.memory import Array
-from shatterkit._files import PathLike, plain, reading
-from shatterkit._units import WithUnit, in_unit, is_angle
-from shatterkit.catalog import DROP_HINT, Catalog, Convention
-from shatterkit.errors import InputError
-from shatterkit.io._columns import Chooser, Column
-from shatterkit.io._tables import Table, open_table
+from shatterkit._checks import as_numbers, as_part
+from shatterkit._cosmology import as_cosmology, hubble_parameter
+from shatterkit._files import PathLike, plain
+from shatterkit._quantities import WithUnit, unit_of
+from shatterkit._units import PURE, known_unit
+from shatterkit.catalog import Catalog, Convention, as_box
+from shatterkit.errors import InputError, warn
+from shatterkit.io._angles import as_angle_units
+from shatterkit.io._boxes import far_outside
+from shatterkit.io._columns import Column
+from shatterkit.io._file_sets import find_files, shares_of
+from shatterkit.io._table_points import Points, TableReader, Wishes
 
 _log = logging.getLogger("shatterkit")
 
 
 def read_catalog(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     ra: str | None = None,
     dec: str | None = None,
@@ -34,110 +38,150 @@ def read_catalog(
     g1: Column = None,
     g2: Column = None,
     patch: Column = False,
+    where: str | None = None,
     box: ArrayLike | None = None,
     angle_unit: str | None = None,
+    length_unit: str | None = None,
     cosmology: Any = None,
     convention: Convention = "treecorr",
     table: str | int | None = None,
     drop_invalid: bool = False,
     part: tuple[int, int] = (0, 1),
 ) -> Catalog:
-    """A catalogue from a FITS, HDF5, Parquet, NumPy or text file. Only the columns needed are read.
+    """A catalogue from one table or many. Only the columns needed are read.
 
-    Each column option takes a name (col1, col2, ... in a file without names), True to insist on a
-    usual name, False for no such column, or None to use a usual name if the file has one. The
-    choice is logged, and kept in `catalog.source`. Other options are those of `Catalog`.
+    The formats are FITS, HDF5, Parquet, NumPy, ECSV, VOTable, IPAC, MRT and plain text. Each column
+    option takes a name (col1, col2, ... in a file without names), arithmetic on columns such as
+    "WEIGHT*WEIGHT_FKP", True to insist on a usual name, False for no such column, or None to use a
+    usual name if the file has one. The choice is logged, and kept in `catalog.source`. Other options
+    are those of `Catalog`.
 
     Args:
-        path: The file.
-        ra: Right ascension. It is in degrees unless the file or `angle_unit` says otherwise.
+        path: A file, a pattern such as "LRG_*.fits", a directory of Parquet files, or a list of those.
+        ra: Right ascension: in degrees unless the file or `angle_unit` says otherwise, or sexagesimal.
+            Without usual names for RA and Dec, galactic l and b are found and converted.
         dec: Declination.
         positions: Cartesian columns, or one column of vectors.
-        redshift: Used only when asked for; it makes a sky catalogue 3-D.
+        redshift: Used only when asked for; it makes a sky catalogue 3-D. A velocity is taken as cz.
         distance: Likewise.
         weights: The weights.
         scalar: A scalar field.
         g1: The first component of a shear.
         g2: The second.
         patch: Patch labels, used only when asked for.
-        angle_unit: The unit of RA and Dec, such as "rad", overriding the file's.
-        table: A FITS HDU, or an HDF5 group or dataset. The default is the first or only table.
+        where: A condition that selects rows, such as "0.4 < Z < 0.6 and FLAGS == 0". Its numbers are
+            in the units of the columns.
+        angle_unit: The unit of RA and Dec, such as "rad" or "hourangle,deg", overriding the file's.
+        length_unit: That of the positions or distances, such as "kpc/h", likewise.
+        cosmology: Turns redshifts into distances, as in `Catalog.from_sky`. For lengths with a unit,
+            it gives the h that converts between Mpc and Mpc/h.
+        table: A FITS HDU, an HDF5 group or dataset, or a table of a VOTable. The default is the first
+            or only one.
         part: Read only one of several about equal runs of rows, such as (rank, size) under MPI.
-    """
-    path, part = Path(path), as_part(part)
-    with reading(path, "a catalogue"):
-        source = open_table(path, table)
-    chooser = Chooser(path, source)
-    on_sky = any(wish not in (None, False) for wish in (ra, dec, redshift, distance))
-    axes = chooser.positions(positions, on_sky, box is not None)
-    if axes is None and box is not None:
-        raise chooser.error("positions on the sky cannot have a periodic box")
-    wishes: dict[str, Column] = {"weights": weights, "scalar": scalar, "patch": patch}
-    if axes is None:
-        wishes = {"ra": ra or True, "dec": dec or True, **wishes}
-        wishes |= {"redshift": redshift, "distance": distance}
-    if False not in (g1, g2) and (axes is None or len(axes) < 3 or g1 or g2):
-        either = g1 or g2 or chooser.usual("g1") or chooser.usual("g2")
-        wishes |= {"g1": g1 or bool(either), "g2": g2 or bool(either)}
-    chosen = {role: name for role, wish in wishes.items() if (name := chooser.choose(role, wish))}
 
-    names = list(dict.fromkeys([*(axes or ()), *chosen.values()]))
-    with reading(path, "a catalogue"):
-        columns = dict(zip(names, source.read(names, part), strict=True))
-    described = {"positions": ", ".join(axes)} | chosen if axes else chosen
-    described = {role: plain(name) for role, name in described.items()}
+    Returns:
+        The points, with the units that the file states.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("a.csv").write_text("RA,DEC,Z,W,W_FKP\\n10,5,0.5,2,0.25\\n11,6,0.9,1,0.5\\n")
+        >>> read_catalog("a.csv", weights="W*W_FKP", where="Z < 0.6").weights.tolist()
+        [0.5]
+    """
+    columns: dict[str, Column] = {"ra": ra, "dec": dec, "weights": weights, "scalar": scalar}
+    columns |= {
+        "patch": patch,
+        "redshift": redshift or False,
+        "distance": distance or False,
+        "g1": g1,
+        "g2": g2,
+    }
+    box = None if box is False else box
+    units = as_angle_units(angle_unit), known_unit(length_unit, "length_unit")
+    wishes = Wishes(columns, positions, where, box is not None, *units, drop_invalid)
+    members, part = find_files(path), as_part(part)
+    name = plain(path if isinstance(path, str | os.PathLike) else members[0].path)
+    points = _joined(
+        {
+            each.path: TableReader(each.open(table), wishes).read(share)
+            for each, share in shares_of(members, part)
+        }
+    )
     try:
-        for name in names:
-            columns[name] = as_numbers(columns[name], f"column {plain(name)}", copy=False)
-            if not drop_invalid:
-                require_finite(columns[name], f"column {plain(name)}", DROP_HINT)
-        given: dict[str, Any] = {role: columns[name] for role, name in chosen.items()}
-        if "g1" in given:
-            given["shear"] = given.pop("g1").astype(complex)
-            given["shear"].imag = given.pop("g2")
-        given |= {"convention": convention, "drop_invalid": drop_invalid}
-        if axes is None:
-            for role in ("ra", "dec"):
-                unit = angle_unit or _angle_unit(source, chosen[role])
-                given[role] = WithUnit(given[role], unit)
-                described[role] += f" [{plain(unit)}]"
-            if "distance" in given:
-                given["distance"] = WithUnit(
-                    given["distance"], source.units.get(chosen["distance"])
-                )
-            catalog = Catalog.from_sky(**given, cosmology=cosmology)
-        else:
-            catalog = Catalog(_stack(source, axes, columns), **given, box=box)
+        catalog = _as_catalog(points.columns, wishes, box, cosmology, convention, name)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    catalog._source = {"file": plain(path.name), **described}
-    choice = ", ".join(f"{role}={name}" for role, name in described.items())
-    _log.info("%s: %d points; %s", plain(path), len(catalog), choice)
+        raise InputError(f"{name}: {error}") from None
+    described = points.described | ({"files": str(len(members))} if len(members) > 1 else {})
+    catalog._source, catalog._frame = {"file": Path(name).name, **described}, points.frame
+    if where is not None and points.rows_read and not len(catalog) and part[1] == 1:
+        warn(f"{name}: where={where!r} selects none of its {points.rows_read} rows")
+    choice = ", ".join(f"{role}={each}" for role, each in described.items())
+    _log.info("%s: %d points; %s", name, len(catalog), choice)
     return catalog
 
 
-def _angle_unit(source: Table, name: str) -> str:
-    unit = source.units.get(name, "").strip()
-    if unit and not is_angle(unit):
-        raise InputError(
-            f"column {plain(name)} has the unit '{plain(unit)}', which is not a known angle; "
-            "give the right one with angle_unit= (--angle-unit)"
-        )
-    return unit or ("rad" if re.search(r"rad(ians?)?$", name.lower()) else "deg")
+def _joined(files: dict[Path, Points]) -> Points:
+    """The points of all files, in the first one's units."""
+    (first_path, first), *others = files.items()
+    for path, other in others:
+        kinds = [
+            {role: (x.values.shape[1:], unit_of(x) is None) for role, x in each.columns.items()}
+            for each in (first, other)
+        ]
+        if kinds[0] != kinds[1] or len({first.frame, other.frame} - {None}) > 1:
+            given = [
+                ", ".join(f"{k} [{x.unit or 'no unit'}]" for k, x in each.columns.items())
+                for each in (first, other)
+            ]
+            raise InputError(
+                f"the files differ in their columns, units or coordinates: {first_path} gives "
+                f"{given[0]}, and {path} gives {given[1]}"
+            )
+        first.rows_read += other.rows_read
+    for role in list(first.columns) if others else ():
+        unit = unit_of(first.columns[role])
+        parts = [
+            as_numbers(each.columns.pop(role), f"{role} in {path}", unit=unit or PURE, copy=False)
+            for path, each in files.items()
+        ]
+        first.columns[role] = WithUnit(np.concatenate(parts), unit, disposable=True)
+    return first
 
 
-def _stack(source: Table, axes: list[str], columns: dict[str, Array]) -> WithUnit:
-    """The Cartesian columns side by side, in the unit of the first."""
-    units = [plain(source.units[name]) if name in source.units else None for name in axes]
-    parts = [
-        in_unit(WithUnit(columns[name], unit, disposable=True), units[0], f"column {plain(name)}")
-        for name, unit in zip(axes, units, strict=True)
-    ]
-    if len({len(part) for part in parts}) > 1:
-        raise InputError("the position columns differ in length")
-    if len(parts) == 1:
-        return WithUnit(parts[0], units[0])
-    stacked = np.empty((len(parts[0]), np.column_stack([part[:1] for part in parts]).shape[1]))
-    for first in range(0, len(stacked), 2**14):  # a piece at a time stays in the cache
-        stacked[first : first + 2**14] = np.column_stack([x[first : first + 2**14] for x in parts])
-    return WithUnit(stacked, units[0], disposable=True)
+def _as_catalog(
+    columns: dict[str, WithUnit],
+    wishes: Wishes,
+    box: Any,
+    cosmology: Any,
+    convention: Convention,
+    name: str,
+) -> Catalog:
+    given: dict[str, Any] = columns | {
+        "convention": convention,
+        "drop_invalid": wishes.drop_invalid,
+    }
+    if "g1" in given:
+        given["shear"] = as_numbers(given.pop("g1"), "g1", copy=False).astype(complex)
+        given["shear"].imag = as_numbers(given.pop("g2"), "g2", copy=False)
+    length = next((role for role in ("positions", "distance") if role in given), None)
+    if wishes.length_unit and length is None:
+        raise InputError("length_unit is for positions or distances, and neither is read")
+    if any(wishes.angle_units) and length == "positions":
+        raise InputError("angle_unit is for RA and Dec, but the positions are Cartesian")
+    if length and cosmology is not None:
+        if (unit := unit_of(given[length])) is not None:
+            h = hubble_parameter(as_cosmology(cosmology))
+            given[length] = WithUnit(given[length].values, unit.with_h(h), given[length].disposable)
+        else:
+            warn(f"{name}: the cosmology has no effect, with no redshifts and no unit of length")
+        cosmology = None
+    if length != "positions":
+        return Catalog.from_sky(**given, cosmology=cosmology)
+    points = given["positions"]
+    if box is not None:
+        dimension = points.values.shape[1] if points.values.ndim > 1 else 1
+        if problem := far_outside(
+            points.values, as_box(box, dimension, unit_of(points) or unit_of(box))
+        ):
+            warn(f"{name}: {problem}; is the box in their unit?")
+    return Catalog(**given, box=box)

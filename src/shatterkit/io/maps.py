@@ -1,20 +1,25 @@
 """HEALPix maps as catalogues."""
 
-import math
-import warnings
+import dataclasses
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_numbers, as_part, rows_of
-from shatterkit._engine.memory import Array
+from shatterkit._checks import as_numbers, as_part
 from shatterkit._files import PathLike, plain, reading
-from shatterkit._healpix import as_map, pixel_angles, with_gaps
+from shatterkit._healpix import Pixels, as_map, pixel_angles
+from shatterkit._quantities import WithUnit
 from shatterkit.catalog import Catalog, Convention
-from shatterkit.errors import FileError, InputError, ShatterkitWarning, caller_level
+from shatterkit.errors import FileError, InputError, warn
+from shatterkit.io._columns import Chooser
+from shatterkit.io._expressions import Term
+from shatterkit.io._map_files import open_map
+from shatterkit.io._table_points import checked_unit
+from shatterkit.io._tables.base import Share
 
+_FRAMES = {"G": "galactic", "E": "ecliptic"}
 Column = str | int | None
 
 
@@ -29,37 +34,51 @@ def map_catalog(
 ) -> Catalog:
     """One point at the centre of each pixel that is seen: not UNSEEN, NaN or masked in any map.
 
+    Each map is an array of 12 nside^2 values, with any nside in RING order, or a HealSparseMap.
     `g1` and `g2` are HEALPix's Q and U unless `convention` says otherwise.
     """
     given = {"scalar": scalar, "g1": g1, "g2": g2, "weights": weights}
-    maps: dict[str, Any] = {name: as_map(x, name) for name, x in given.items() if x is not None}
-    if len({len(each) for each in maps.values()}) != 1:
-        raise InputError("give at least one map, and all of one nside")
-    n_pixels = len(next(iter(maps.values())))
-    return _at_pixels(np.arange(n_pixels), n_pixels, maps, ordering, convention)
+    maps = {name: as_map(x, name, ordering) for name, x in given.items() if x is not None}
+    if len({(pixels.n_pixels, pixels.ordering) for pixels, _ in maps.values()}) != 1:
+        raise InputError("give at least one map, and all of one nside and ordering")
+    pixels = next(iter(maps.values()))[0]
+    for own, _ in maps.values():
+        if min(len(own.numbers), len(pixels.numbers)) < pixels.n_pixels:
+            pixels = pixels._replace(numbers=np.intersect1d(pixels.numbers, own.numbers))
+    common = {
+        name: x
+        if len(x.values) == len(pixels.numbers)
+        else WithUnit(x.values[np.searchsorted(own.numbers, pixels.numbers)], x.unit)
+        for name, (own, x) in maps.items()
+    }
+    return _at_pixels(pixels, common, convention)
 
 
 def _at_pixels(
-    pixels: Array, n_pixels: int, maps: dict[str, Any], ordering: str, convention: Convention
+    pixels: Pixels, maps: dict[str, WithUnit], convention: Convention, **options: Any
 ) -> Catalog:
     if ("g1" in maps) != ("g2" in maps):
         raise InputError("give g1 together with g2")
-    seen = np.logical_and.reduce([~np.isnan(each) for each in maps.values()])
-    maps = {name: values[seen] for name, values in maps.items()}
-    if "g1" in maps:
-        maps["shear"] = maps.pop("g1") + 1j * maps.pop("g2")
-    ra, dec = pixel_angles(pixels[seen], n_pixels, ordering)
-    return Catalog.from_sky(ra, dec, convention=convention, **maps)
-
-
-def is_map(path: Path) -> bool:
-    """Whether a file is a HEALPix map in FITS."""
-    from astropy.io import fits
-
-    if not {".fits", ".fit"} & {each.lower() for each in path.suffixes}:
-        return False
-    with reading(path, "a catalogue"), fits.open(path) as file:
-        return len(file) > 1 and str(file[1].header.get("PIXTYPE")).upper() == "HEALPIX"
+    # With drop_invalid, infinities go here too, so that the points still match their pixels.
+    is_seen: Any = np.isfinite if options.get("drop_invalid") else lambda x: ~np.isnan(x)
+    seen = np.logical_and.reduce([is_seen(each.values) for each in maps.values()])
+    if infinite := np.count_nonzero(
+        ~seen & np.logical_or.reduce([np.isinf(x.values) for x in maps.values()])
+    ):
+        warn(f"dropped {infinite} pixel(s) with infinite values")
+    given: dict[str, Any] = {
+        k: dataclasses.replace(x, values=x.values[seen], disposable=True) for k, x in maps.items()
+    }
+    if "g1" in given:
+        q, u = given.pop("g1"), given.pop("g2")
+        if q.unit is not None and q.unit == u.unit and not q.unit.measures(""):
+            warn(f"g1 and g2 are in {q.unit}, so their correlations are in its square")
+            q, u = q.values, u.values
+        given["shear"] = as_numbers(q, "g1") + 1j * as_numbers(u, "g2")
+    pixels = pixels._replace(numbers=pixels.numbers[seen])
+    catalog = Catalog.from_sky(*pixel_angles(pixels), convention=convention, **given)
+    catalog._pixels = pixels
+    return catalog
 
 
 def read_map(
@@ -69,63 +88,80 @@ def read_map(
     g1: Column = None,
     g2: Column = None,
     weights: Column = None,
+    where: str | None = None,
     convention: Convention | None = None,
+    drop_invalid: bool = False,
     part: tuple[int, int] = (0, 1),
 ) -> Catalog:
-    """`map_catalog` of a FITS map, whole or partial, in either ordering.
+    """`map_catalog` of a FITS map: HEALPix's, whole or partial and in either ordering, or healsparse's.
 
-    Columns go by name, or by number from 0. With none chosen, the first is the scalar. The
-    convention is by default the file's (POLCCONV), or else HEALPix's. `part` is as in `read_catalog`.
+    Pixels that hold UNSEEN, NaN, or the file's BAD_DATA, TNULL or SENTINEL are left out.
+
+    Args:
+        path: The file.
+        scalar: A column by its name or its number from 0, or arithmetic on columns, as are `g1`, `g2`
+            and `weights`. With none of them, the first column is the scalar. The one column of a
+            plain healsparse map is named "value".
+        where: A condition on the columns that selects pixels.
+        convention: By default the file's (POLCCONV), or else HEALPix's.
+        drop_invalid: Leave out pixels with infinite values instead of refusing them.
+        part: As in `read_catalog`.
+
+    Returns:
+        A point at the centre of each pixel. `mocks.in_mask` takes it as a mask.
     """
-    from astropy.io import fits
-
-    if not is_map(Path(path)):
-        raise FileError(f"{path} is not a HEALPix map in FITS: it lacks PIXTYPE = HEALPIX")
-    wishes = {"scalar": scalar, "g1": g1, "g2": g2, "weights": weights}
-    wishes = {role: x for role, x in wishes.items() if x is not None} or {"scalar": 0}
-    with reading(path, "a HEALPix map"), fits.open(path) as file:
-        header, length = file[1].header, len(file[1].data)
-        rows = rows_of(as_part(part), length)
-        data = file[1].data[rows]
-        partial = header.get("INDXSCHM") == "EXPLICIT" or header.get("OBJECT") == "PARTIAL"
-        names, maps = data.names[partial:], {}
-        for role, wish in wishes.items():
-            found = [
-                name for n, name in enumerate(names) if str(wish).lower() in (str(n), name.lower())
-            ]
-            if not found:
-                raise FileError(
-                    f"{path} has no map {plain(wish)}; it has {plain(', '.join(names))}"
-                )
-            maps[role] = with_gaps(as_numbers(data[found[0]], found[0]).ravel())
-        per_row = math.prod(data[found[0]].shape[1:])
-        if partial:
-            pixels, n_pixels = np.array(data.field(0), np.int64).ravel(), 12 * header["NSIDE"] ** 2
-        else:
-            pixels, n_pixels = (
-                np.arange(rows.start * per_row, rows.stop * per_row),
-                length * per_row,
+    path = Path(path)
+    file, wishes = open_map(path), {"scalar": scalar, "g1": g1, "g2": g2, "weights": weights}
+    wishes = {role: x for role, x in wishes.items() if x is not None and x is not False} or {
+        "scalar": 0
+    }
+    chooser = Chooser(path, file.names)
+    by_number = {str(number): name for number, name in enumerate(file.names)}
+    try:
+        chosen = {
+            role: chooser.expression(by_number.get(str(x), str(x)), role)
+            for role, x in wishes.items()
+        }
+    except InputError as error:
+        problem = str(error).rpartition(". Its columns")[0]
+        raise FileError(f"{problem}; it has {plain(', '.join(file.names))}") from None
+    condition = None if where is None else chooser.expression(where, "where")
+    names = list(
+        dict.fromkeys(x for each in (*chosen.values(), condition) if each for x in each.columns)
+    )
+    with reading(path, "a HEALPix map"):
+        pixels, stored = file.read(names, Share.of(as_part(part)))
+        columns = {name: Term.of(x, file.unit(name)) for name, x in zip(names, stored, strict=True)}
+    if condition is not None:
+        # A pixel that is not seen is no row, so it needs no word.
+        kept = np.flatnonzero(
+            ~np.logical_or.reduce(
+                [np.broadcast_to(x.unknown, len(pixels.numbers)) for x in columns.values()]
             )
-        if (
-            12 * math.isqrt(n_pixels // 12) ** 2 != n_pixels
-            or not ((pixels >= 0) & (pixels < n_pixels)).all()
-            or any(len(each) != len(pixels) for each in maps.values())
-        ):
-            raise FileError(f"{path} has pixels that do not fit a HEALPix map of {n_pixels}")
-        ordering: Any = {"RING": "ring", "NEST": "nested"}.get(
-            str(header.get("ORDERING")).upper()[:4]
         )
-        if ordering is None:
-            raise FileError(f"{path} does not say whether its ORDERING is RING or NESTED")
-        frame = plain(header.get("COORDSYS", "C"))
-        own: Convention = "iau" if header.get("POLCCONV") == "IAU" else "healpix"
-    if frame.upper()[:1] not in "CQ" and not frame.upper().startswith("EQ"):
-        message = (
-            f"{path} has COORDSYS = {frame}: its longitude and latitude are taken as RA and Dec"
+        kept = kept[
+            condition.select({k: x.rows(kept) for k, x in columns.items()}, len(kept), path)
+        ]
+        columns, pixels = (
+            {k: x.rows(kept) for k, x in columns.items()},
+            pixels._replace(numbers=pixels.numbers[kept]),
         )
-        warnings.warn(message, ShatterkitWarning, stacklevel=caller_level())
-    catalog = _at_pixels(pixels, n_pixels, maps, ordering, convention or own)
-    catalog._source = {"file": plain(Path(path).name)} | {
-        role: plain(x) for role, x in wishes.items()
+    maps = {
+        role: checked_unit(x.quantity(columns, len(pixels.numbers)), role, f"{path}: {x.label}")
+        for role, x in chosen.items()
+    }
+    own: Convention = "iau" if str(file.header.get("POLCCONV")).upper() == "IAU" else "healpix"
+    try:
+        catalog = _at_pixels(pixels, maps, convention or own, drop_invalid=drop_invalid)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    frame = plain(file.header.get("COORDSYS", "C")).upper()
+    if frame[:1] not in "CQ" and not frame.startswith(("EQ", "ICRS")):
+        warn(f"{path} has COORDSYS = {frame}: its longitude and latitude are taken as RA and Dec")
+        catalog._frame = _FRAMES.get(frame[0])
+    elif "COORDSYS" in file.header:
+        catalog._frame = "equatorial"
+    catalog._source = {"file": plain(path.name)} | {
+        role: plain(x) for role, x in (wishes | {"where": where}).items() if x is not None
     }
     return catalog

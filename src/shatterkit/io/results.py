@@ -17,7 +17,7 @@ import shatterkit
 from shatterkit._engine.memory import Array
 from shatterkit._files import RESULT_SUFFIXES, PathLike, check_output, plain, reading, replacing
 from shatterkit.errors import FileError
-from shatterkit.io._tables import HDF5_MAGIC
+from shatterkit.io._hdf5 import HDF5_MAGIC
 from shatterkit.result import Result, split_columns
 
 FORMAT_VERSION = 1

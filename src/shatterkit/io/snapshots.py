@@ -2,198 +2,274 @@
 
 import itertools
 import math
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shatterkit._checks import as_integer, as_part, rows_of
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._files import PathLike, plain, reading
-from shatterkit._units import WithUnit, require_known_unit
-from shatterkit.catalog import Catalog
-from shatterkit.errors import FileError, InputError
-from shatterkit.io._snapshot_files import SnapshotFile, looks_like_snapshot, open_file
+from shatterkit._quantities import unit_of
+from shatterkit._units import Unit, converted, known_unit
+from shatterkit.catalog import Catalog, as_box
+from shatterkit.errors import FileError, InputError, warn
+from shatterkit.io._snapshots.base import OUR_NAMES, SnapshotFile
+from shatterkit.io._snapshots.formats import open_files
+from shatterkit.io._snapshots.selection import Selection
 
 Types = int | Sequence[int] | None
+Weights = str | Literal[False] | None
 
-_NUMBERED = re.compile(r"(.*)\.(\d+)(\.hdf5|\.h5)?")
-
-
-def _first_file(path: Path) -> Path:
-    if path.is_dir():
-        firsts = sorted({*path.glob("*.0"), *path.glob("*.0.hdf5")})
-        return firsts[0] if len(firsts) == 1 else path
-    names = (path.with_name(path.name + end) for end in ("", ".0", ".hdf5", ".0.hdf5"))
-    return next((name for name in names if name.is_file()), path)
+_ALL_AT_ONCE = 2**62
 
 
-def is_snapshot(path: Path) -> bool:
-    """Whether `path` names a snapshot and not a table."""
-    with reading(path, "a snapshot or a catalogue"):
-        return looks_like_snapshot(_first_file(path))
+def read_snapshot(
+    path: PathLike, *, length_unit: str | None = None, box: ArrayLike | Literal[False] | None = None
+) -> "Snapshot":
+    """Open a snapshot: Gadget's binary formats, Tipsy, or the HDF5 of Gadget, AREPO, GIZMO or SWIFT.
 
+    Only the headers are read at first. What they state is used: periodicity, units, cosmology and
+    sub-sampling.
 
-def read_snapshot(path: PathLike, *, length_unit: str | None = None) -> "Snapshot":
-    """Open a Gadget binary (format 1 or 2) or HDF5 (Gadget, AREPO, SWIFT) snapshot.
+    Args:
+        path: The file. For a snapshot in many, any of them, their common stem, or their directory.
+        length_unit: That of the positions, such as "kpc/h", for files that do not state it.
+        box: In place of the files' own: a side, one for each axis, or False for open space.
 
-    For a snapshot in many files, give any of them, their common stem, or their directory. Only the
-    headers are read at first. Values keep the file's units; `length_unit` (such as "kpc/h") names
-    that of the positions, which the files do not reliably state.
+    Returns:
+        A `Snapshot`, whose `catalog()` and `chunks()` give the particles.
+
+    Example:
+        >>> from shatterkit import simulation
+        >>> simulation.problem("plummer", 100).save("start.hdf5")
+        >>> len(read_snapshot("start.hdf5", box=False).catalog())
+        100
     """
-    require_known_unit(WithUnit(1, length_unit), "length_unit")
-    first = _first_file(Path(path))
-    files = [_open(first)]
-    if files[0].n_files > 1:
-        parts = _NUMBERED.fullmatch(first.name)
-        if not parts:
-            raise FileError(
-                f"{first} says that it is one of {files[0].n_files} files, but its name has no number"
-            )
-        files = [
-            _open(first.with_name(f"{parts[1]}.{n}{parts[3] or ''}"))
-            for n in range(files[0].n_files)
-        ]
-    for file in files:
-        if (file.time, file.box, len(file.counts)) != (
-            files[0].time,
-            files[0].box,
-            len(files[0].counts),
-        ):
-            raise FileError(f"{file.path} and {files[0].path} belong to different snapshots")
-    return Snapshot(files, length_unit)
-
-
-def _open(path: Path) -> SnapshotFile:
-    with reading(path, "a snapshot"):
-        return open_file(path)
+    unit = known_unit(length_unit, "length_unit")
+    if unit is not None and not unit.measures("m"):
+        raise InputError(f"length_unit must be a length, not {unit}")
+    return Snapshot(open_files(Path(path)), unit, box)
 
 
 class Snapshot:
-    """The particles of a simulation. `types` chooses kinds of them by number; the default is all.
+    """The particles of a simulation. `types` chooses kinds of them by number; the default is all
+    that have positions.
 
     Attributes:
         counts: The number of particles of each type, summed over the files.
         mass_table: The mass of each type, or 0 where particles have their own.
-        box: The period along each axis, or None if space is open.
+        sampling: The fraction of each type that was written. Catalogues divide masses by it.
+        box: The period along each axis (infinite for an open one), or None if space is open.
         time: As stored: the scale factor, in a cosmological Gadget run.
         redshift: As stored.
         omega_m: None if the files do not say, as for `omega_lambda` and `h`.
         cosmological: Whether coordinates are comoving.
+        light_cone: Whether they are about an observer at the origin.
+        kernel: The name of the run's SPH kernel, if the files state it.
         files: The paths.
     """
 
-    def __init__(self, files: list[SnapshotFile], length_unit: str | None) -> None:
-        head, self._files, self._unit = files[0], files, length_unit
+    def __init__(
+        self, files: list[SnapshotFile], length_unit: Unit | None, box: Any = None
+    ) -> None:
+        head, self._files = files[0], files
         self.files = tuple(file.path for file in files)
         self.counts = tuple(map(sum, zip(*(file.counts for file in files), strict=True)))
         self.mass_table = tuple(map(max, zip(*(file.mass_table for file in files), strict=True)))
-        self.time, self.redshift = head.time, head.redshift
-        self.omega_m, self.omega_lambda, self.h = head.omega_m, head.omega_lambda, head.h
-        self.box = (
-            np.resize(head.box, max(len(head.box), self._dimension())) if any(head.box) else None
+        self.sampling = tuple(head.sampling.get(kind, 1.0) for kind in range(len(self.counts)))
+        self.time, self.redshift, self.kernel = head.time, head.redshift, head.kernel
+        self.omega_m, self.omega_lambda, self.h = (
+            head.expansion.omega_m,
+            head.expansion.omega_lambda,
+            head.expansion.h,
         )
-        # Without a flag, a run is cosmological if its time is the scale factor.
-        expands = head.omega_m != 0 and abs(head.time * (1 + head.redshift) - 1) < 1e-4
-        self.cosmological = expands if head.comoving is None else head.comoving
+        self.cosmological, self.light_cone = head.is_cosmological, head.light_cone
+        self._said: set[str] = set()
+        # The first file may lack a type, and with it the attributes of its datasets.
+        self._stated = next((file for file in files if any(file.counts)), head)
+        self._units = {name: self._with_h(x) for name, x in self._stated.units.items()}
+        if length_unit is not None:
+            self._override_length(self._with_h(length_unit))
+        dimension = self._stated.dimension
+        self.box = np.resize(head.box, max(len(head.box), dimension)) if any(head.box) else None
+        if box is True:
+            raise InputError("box must be a side, one for each axis, or False for open space")
+        if box is not None:
+            if "positions" not in self._units and (unit := unit_of(box)):
+                self._units["positions"] = self._with_h(unit)
+            self.box = (
+                None if box is False else as_box(box, dimension, self._units.get("positions"))
+            )
+        for file in files:
+            for caveat in file.caveats:
+                self._warn_once(caveat)
 
-    def _dimension(self) -> int:
-        kinds = self._kinds(None)
-        return int(np.prod(next(self._pieces("positions", kinds, 1)).shape[1:])) if kinds else 3
+    def _with_h(self, unit: Unit) -> Unit:
+        return unit.with_h(self.h if self.cosmological and self.h and self.h > 0 else None)
+
+    def _override_length(self, unit: Unit) -> None:
+        stated, self._units["positions"] = self._units.get("positions"), unit
+        if stated is not None and stated != unit:
+            try:
+                agree = abs(converted(np.ones(1), stated, unit, "")[0] - 1) < 0.01
+            except InputError:
+                agree = False
+            if not agree:
+                self._warn_once(f"length_unit={unit.name!r} overrides the stated {stated}")
+
+    def _warn_once(self, message: str, topic: str | None = None) -> None:
+        if (topic or message) not in self._said:
+            self._said.add(topic or message)
+            warn(f"{self.files[0]}: {message}")
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Those of the "positions", "masses" and "velocities" that `read` gives, where known."""
+        return {name: unit.name for name, unit in self._units.items()}
+
+    @property
+    def cosmology(self) -> Any:
+        """The run's own, as an astropy cosmology; None if the files do not state enough."""
+        with reading(self.files[0], "a snapshot"):
+            return self._files[0].expansion.as_astropy()
 
     def _kinds(self, types: Types) -> list[int]:
         present = [kind for kind, count in enumerate(self.counts) if count]
         if types is None:
-            return present
-        kinds = sorted({as_integer(kind, "a particle type") for kind in np.ravel(types).tolist()})
-        if not kinds or not set(kinds) <= set(present):
-            raise InputError(
-                f"{self.files[0]} has particles of types {present}, not of all of {kinds}"
+            kinds = [kind for kind in present if "positions" in self._common_blocks([kind], any)]
+        else:
+            kinds = sorted(
+                {as_integer(kind, "a particle type") for kind in np.ravel(types).tolist()}
             )
+            if not kinds or not set(kinds) <= set(present):
+                raise InputError(
+                    f"{self.files[0]} has particles of types {present}, not of all of {kinds}"
+                )
+        for kind in range(len(self.counts)) if types is None else kinds:
+            if lacking := sum(file.missing.get(kind, 0) for file in self._files):
+                self._warn_once(
+                    f"the header counts {lacking} more particle(s) of type {kind} than there are; "
+                    "is it a cut-out?"
+                )
+        return kinds
+
+    def _placed(self, types: Types) -> list[int]:
+        """The types for a catalogue. Only tracers, which follow other particles, go without a word."""
+        kinds = self._kinds(types)
+        for kind in set(np.flatnonzero(self.counts).tolist()) - set(kinds) if types is None else ():
+            if not {"ParentID", "TracerID"} & set(self._common_blocks([kind], any)):
+                self._warn_once(
+                    f"the particles of type {kind} have no coordinates, and are left out"
+                )
         return kinds
 
     def blocks(self, types: Types = None) -> list[str]:
         """The names that `read` accepts for these types."""
-        lists = [
-            [*self._blocks_of(file, kind)]
-            for kind in self._kinds(types)
-            for file in self._files
-            if file.counts[kind]
-        ]
-        return [name for name in (lists[0] if lists else []) if all(name in each for each in lists)]
+        return self._common_blocks(self._kinds(types), all)
 
-    @staticmethod
-    def _blocks_of(file: SnapshotFile, kind: int) -> dict[str, None]:
-        return dict.fromkeys(file.blocks(kind) + ["masses"] * (file.mass_table[kind] > 0))
+    def _common_blocks(self, kinds: list[int], among: Any) -> list[str]:
+        """The blocks that `all` files have for these types, or `any`."""
+        lists = [
+            _blocks_of(file, kind) for kind in kinds for file in self._files if file.counts[kind]
+        ]
+        return [
+            x for x in dict.fromkeys(itertools.chain(*lists)) if among(x in each for each in lists)
+        ]
 
     def _pieces(
-        self, name: str, kinds: list[int], size: int, part: tuple[int, int] = (0, 1)
-    ) -> Iterator[Array]:
+        self, name: str, kinds: list[int], size: int, part: tuple[int, int]
+    ) -> Iterator[tuple[int, Array]]:
+        """Runs of at most `size` values, each with its type."""
+        block = OUR_NAMES.get(name, name)
+        factor = self._factor(name)
         for kind, file in itertools.product(kinds, self._files):
             start, stop, _ = rows_of(part, file.counts[kind]).indices(file.counts[kind])
-            if stop > start and name not in self._blocks_of(file, kind):
-                names = plain(", ".join(self._blocks_of(file, kind)))
+            if stop > start and block not in _blocks_of(file, kind):
+                names = plain(", ".join(_blocks_of(file, kind)))
                 raise FileError(
                     f"{file.path} has no readable {plain(name)} for type {kind}; it has {names}"
                 )
             for first in range(start, stop, size):
                 end = min(first + size, stop)
-                if name == "masses" and file.mass_table[kind] > 0:
-                    yield np.full(end - first, file.mass_table[kind])
+                if block == "masses" and file.mass_table[kind] > 0:
+                    yield kind, np.full(end - first, file.mass_table[kind])
                     continue
                 with reading(file.path, "a snapshot"):
-                    values = file.read(name, kind, first, end)
-                if name == "velocities" and self.cosmological and not file.peculiar_velocities:
-                    with np.errstate(all="ignore"):  # a catalogue will report what is not finite
-                        values = values * math.sqrt(1 / max(1 + self.redshift, 1e-300))
-                yield values
+                    values = file.read(block, kind, first, end)
+                with np.errstate(all="ignore"):  # a catalogue will report what is not finite
+                    values = values if factor == 1 else values * factor
+                yield kind, values
+
+    def _factor(self, name: str) -> float:
+        """What turns stored values into what our name for them means."""
+        head = self._files[0]
+        if name == "velocities" and self.cosmological and not head.peculiar_velocities:
+            return math.sqrt(1 / max(1 + self.redshift, 1e-300))
+        if name != "smoothing_length":
+            return 1.0
+        if head.kernel_reach is None:
+            self._warn_once(
+                "it does not say where its kernel ends, which in SWIFT is at "
+                "about twice the smoothing lengths that are read"
+            )
+        elif self.kernel not in (None, "spline", "wendland"):
+            self._warn_once(
+                f"its smoothing lengths are for the kernel {self.kernel}, which shatterkit does not have"
+            )
+        return head.kernel_reach or 1.0
 
     def read(self, name: str, types: Types = None, *, part: tuple[int, int] = (0, 1)) -> Array:
-        """One block, by type and then in the files' order. Velocities are peculiar ones.
+        """One block in the files' units, by type and then in the files' order.
 
-        The usual blocks are "positions", "velocities", "ids", "masses", "internal_energy", "density"
-        and "smoothing_length"; others keep the file's names. `part` is as in `read_catalog`.
+        The usual blocks are "positions", "velocities" (peculiar ones), "ids", "masses",
+        "internal_energy", "density" and "smoothing_length" (where the kernel ends). The files' own
+        names give values exactly as they are stored. `part` is as in `read_catalog`.
         """
         kinds, part = self._kinds(types), as_part(part)
         self._require_memory(kinds, 48 / part[1])
-        return np.concatenate(
-            list(self._pieces(name, kinds, 2**62, part))
-            or [np.zeros((0, 3) if name in ("positions", "velocities") else 0)]
-        )
+        return _whole(name, [values for _, values in self._pieces(name, kinds, _ALL_AT_ONCE, part)])
 
     def _require_memory(self, kinds: list[int], bytes_each: float) -> None:
         count = sum(self.counts[kind] for kind in kinds)
         require_memory(bytes_each * count, f"{count} particles", "read them with chunks()")
 
-    def _catalog(self, columns: dict[str, Any], kinds: list[int]) -> Catalog:
-        try:
-            catalog = Catalog(
-                WithUnit(columns["positions"], self._unit),
-                weights=columns.get("masses"),
-                velocities=columns.get("velocities"),
-                box=self.box,
-            )
-        except InputError as error:
-            raise FileError(f"{self.files[0]}: {error}") from None
-        catalog._source = {"file": plain(self.files[0].name), "types": ", ".join(map(str, kinds))}
-        return catalog
-
-    def _names(self, kinds: list[int], velocities: bool) -> list[str]:
-        """Masses may be absent altogether, but not for some types only."""
-        some = any("masses" in self.blocks(kind) for kind in kinds)
-        return ["positions", *["masses"] * some, *["velocities"] * velocities]
-
     def catalog(
-        self, types: Types = None, *, velocities: bool = False, part: tuple[int, int] = (0, 1)
+        self,
+        types: Types = None,
+        *,
+        velocities: bool = False,
+        weights: Weights = None,
+        scalar: str | None = None,
+        patch: str | None = None,
+        where: str | None = None,
+        drop_invalid: bool = False,
+        part: tuple[int, int] = (0, 1),
     ) -> Catalog:
-        """The particles as one catalogue, weighted by their masses."""
-        kinds = self._kinds(types)
-        self._require_memory(kinds, (128 if velocities else 80) / as_part(part)[1])
-        return self._catalog(
-            {name: self.read(name, types, part=part) for name in self._names(kinds, velocities)},
-            kinds,
+        """The particles as one catalogue.
+
+        Args:
+            types: Their kinds.
+            velocities: Whether to read those. In a cosmological run with stated units they become km/s.
+            weights: A block, or arithmetic on blocks, as are `scalar` and `patch`. By default the
+                masses; False for none.
+            where: A condition on blocks that selects particles, such as "positions[2] < 10".
+            drop_invalid: As for `Catalog`.
+            part: As in `read_catalog`.
+        """
+        wishes = {"weights": weights, "scalar": scalar, "patch": patch, "where": where}
+        selection, part = (
+            Selection(self, self._placed(types), velocities, wishes, drop_invalid),
+            as_part(part),
+        )
+        self._require_memory(selection.kinds, (128 if velocities else 80) / part[1])
+        return selection.catalog(
+            {
+                name: _whole(name, list(selection.pieces(name, _ALL_AT_ONCE, part)))
+                for name in selection.names
+            }
         )
 
     def chunks(
@@ -201,16 +277,42 @@ class Snapshot:
         types: Types = None,
         *,
         velocities: bool = False,
+        weights: Weights = None,
+        scalar: str | None = None,
+        patch: str | None = None,
+        where: str | None = None,
+        drop_invalid: bool = False,
         size: int = 2**21,
         part: tuple[int, int] = (0, 1),
     ) -> Iterator[Catalog]:
         """The same particles, as catalogues of at most `size`."""
-        kinds, size = self._kinds(types), as_integer(size, "size", 1)
-        names = self._names(kinds, velocities)
+        wishes = {"weights": weights, "scalar": scalar, "patch": patch, "where": where}
+        selection, size = (
+            Selection(self, self._placed(types), velocities, wishes, drop_invalid),
+            as_integer(size, "size", 1),
+        )
         for pieces in zip(
-            *(self._pieces(name, kinds, size, as_part(part)) for name in names), strict=True
+            *(selection.pieces(name, size, as_part(part)) for name in selection.names), strict=True
         ):
-            yield self._catalog(dict(zip(names, pieces, strict=True)), kinds)
+            yield selection.catalog(dict(zip(selection.names, pieces, strict=True)))
 
     def __repr__(self) -> str:
         return f"<Snapshot of {self.counts} particles in {len(self.files)} file(s), at time {self.time:g}>"
+
+
+def _blocks_of(file: SnapshotFile, kind: int) -> dict[str, None]:
+    return dict.fromkeys(file.blocks(kind) + ["masses"] * (file.mass_table[kind] > 0))
+
+
+def _whole(name: str, pieces: list[Array]) -> Array:
+    if len(pieces) == 1:
+        return pieces[0]
+    try:
+        return np.concatenate(
+            pieces
+            or [np.zeros((0, 3) if OUR_NAMES.get(name, name) in ("positions", "velocities") else 0)]
+        )
+    except ValueError:
+        raise FileError(
+            f"the block {plain(name)} has another shape in some types or files"
+        ) from None

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from shatterkit import _sphere
 from shatterkit._checks import as_generator, as_integer, as_number, as_numbers, require_finite
 from shatterkit._engine.memory import Array
-from shatterkit._units import in_unit
+from shatterkit._units import DEGREES
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 
@@ -50,9 +50,7 @@ def nfw_halo(
     They are random, or with `spiral` evenly laid out by the golden angle. Angles are in degrees.
     """
     centre, n = Catalog.from_sky(ra, dec), as_integer(n, "n", 1)
-    scale = np.radians(
-        as_number(in_unit(scale_radius, "deg", "scale_radius"), "scale_radius", 0, above=True)
-    )
+    scale = np.radians(as_number(scale_radius, "scale_radius", 0, above=True, unit=DEGREES))
     radii = as_number(extent, "extent", 0, 2 / scale, above=True) * np.geomspace(1e-7, 1, 2**14)
     enclosed = _surface_and_enclosed(radii)[1]
     fraction, turn = as_generator(seed).random((2, n))

@@ -2,17 +2,19 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_edges, as_number, require_finite
+from shatterkit._checks import as_edges, as_number, in_unit, require_finite
+from shatterkit._cosmology import as_cosmology, as_redshifts, hubble_parameter
 from shatterkit._engine.memory import Array, require_memory
-from shatterkit._units import COMOVING, WithUnit, in_unit
+from shatterkit._quantities import WithUnit
+from shatterkit._units import COMOVING, DEGREES, SOLAR_MASSES, Unit
 from shatterkit.catalog import Catalog, Points, as_catalog
-from shatterkit.errors import InputError
+from shatterkit.errors import InputError, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,7 @@ class Shell:
     """One lens plane.
 
     Args:
-        masses: Directions, weighted by their masses in Msun/h.
+        masses: Directions, weighted by their masses: in Msun/h, unless they state their unit.
         distance: Its comoving distance in Mpc/h.
         redshift: By default, that of the distance in the cosmology of the rays.
         smoothing: As for `Solver`.
@@ -37,14 +39,43 @@ class Shell:
     edges: tuple[float, float] | None = None
 
 
+def in_plain_numbers(shell: Shell, h: float | None) -> Shell:
+    """A checked shell, in Mpc/h, Msun/h and degrees."""
+    if not isinstance(shell, Shell):
+        raise InputError(f"expected a lensing.Shell, not a {type(shell).__name__}")
+    masses, length = as_catalog(shell.masses), COMOVING.with_h(h)
+    if (unit := masses._column_units.get("weights")) is not None:
+        weights = in_unit(WithUnit(masses.weights, unit), SOLAR_MASSES.with_h(h), "a shell's mass")
+        masses = masses._with(masses._columns | {"weights": weights})
+        masses._column_units = {}
+    clean: dict[str, Any] = {}
+    if shell.redshift is not None:
+        redshift = as_redshifts(shell.redshift, "a shell's redshift")
+        clean["redshift"] = as_number(redshift, "a shell's redshift", -1, above=True)
+    if shell.smoothing is not None:
+        clean["smoothing"] = in_unit(shell.smoothing, DEGREES, "smoothing")
+    if shell.edges is not None:
+        clean["edges"] = tuple(in_unit(shell.edges, length, "a shell's edges").tolist())
+    distance = as_number(shell.distance, "a shell's distance", 0, above=True, unit=length)
+    return replace(shell, masses=masses, distance=distance, **clean)
+
+
+class _Unstated(float):
+    """A default that can be told from the same number when it is given."""
+
+
+_FROM_THE_PARTICLES = _Unstated(1.0)
+
+
 def shells(
     particles: Any,
     *,
     edges: ArrayLike,
     observer: ArrayLike = (0.0, 0.0, 0.0),
-    mass_unit: float = 1.0,
+    mass_unit: float = _FROM_THE_PARTICLES,
     smoothing_length: float | None = None,
     neighbors: int | None = None,
+    cosmology: Any = None,
 ) -> Iterator[Shell]:
     """The shells between some distances, each made only when it is asked for.
 
@@ -55,13 +86,18 @@ def shells(
             state their unit.
         edges: Comoving distances in Mpc/h. They should include those of the source planes.
         observer: Its position among the particles, in Mpc/h.
-        mass_unit: Msun/h per unit of weight.
+        mass_unit: Msun/h per unit of weight. By default the unit that the masses state, or else 1.
         smoothing_length: The particles' comoving radius, in Mpc/h.
         neighbors: Instead, smooth adaptively, as for `Solver`.
+        cosmology: Gives h, for lengths or masses in units without it. A snapshot knows its own.
     """
+    h = particles._unit and particles._unit.h if isinstance(particles, Catalog) else None
+    h = h or (particles.h if getattr(particles, "cosmological", False) else None)
+    h = h or (None if cosmology is None else hubble_parameter(as_cosmology(cosmology)))
+    comoving = COMOVING.with_h(h)
     edges, origin = (
-        as_edges(in_unit(edges, COMOVING, "edges")),
-        require_finite(in_unit(observer, COMOVING, "observer"), "observer"),
+        as_edges(in_unit(edges, comoving, "edges")),
+        require_finite(in_unit(observer, comoving, "observer"), "observer"),
     )
     if origin.shape != (3,) or (smoothing_length is not None and neighbors is not None):
         raise InputError(
@@ -70,54 +106,82 @@ def shells(
     length = (
         None
         if smoothing_length is None
-        else as_number(
-            in_unit(smoothing_length, COMOVING, "smoothing_length"), "smoothing_length", 0
-        )
+        else as_number(smoothing_length, "smoothing_length", 0, unit=comoving)
     )
-    unit = as_number(in_unit(mass_unit, "solMass/h", "mass_unit"), "mass_unit", 0, above=True)
+    per_weight = None
+    if mass_unit is not _FROM_THE_PARTICLES:
+        per_weight = as_number(mass_unit, "mass_unit", 0, above=True, unit=SOLAR_MASSES.with_h(h))
     supply: Callable[[float], Any] = particles if callable(particles) else lambda _: particles
-    return (
-        _cut(supply, inner, outer, origin, unit, length, neighbors)
-        for inner, outer in itertools.pairwise(edges)
-    )
+    cutter = _Cutter(supply, origin, per_weight, h, length, neighbors)
+    return itertools.starmap(cutter.shell, itertools.pairwise(edges))
 
 
-def _cut(
-    supply: Callable[[float], Any],
-    inner: float,
-    outer: float,
-    origin: Array,
-    unit: float,
-    length: float | None,
-    neighbors: int | None,
-) -> Shell:
-    # A mass deflects as 1 / r, so the plane lies at the harmonic mean distance of its volume.
-    distance = float(2 / 3 * (outer**3 - inner**3) / (outer**2 - inner**2))
-    source, parts, size = supply(distance), [np.zeros((0, 4))], 0
-    for chunk in source.chunks() if hasattr(source, "chunks") else [as_catalog(source)]:
-        if chunk.dimension != 3 or chunk.geometry == "sky":
-            raise InputError(
-                "shells are cut from 3-D positions; on the sky, give distances or redshifts"
+@dataclass
+class _Cutter:
+    """Cuts shells out of whatever particles `supply` gives for their distances."""
+
+    supply: Callable[[float], Any]
+    origin: Array
+    mass_unit: float | None
+    h: float | None
+    smoothing_length: float | None
+    neighbors: int | None
+    has_warned: bool = False
+
+    def shell(self, inner: float, outer: float) -> Shell:
+        # A mass deflects as 1 / r, so the plane lies at the harmonic mean distance of its volume.
+        distance = float(2 / 3 * (outer**3 - inner**3) / (outer**2 - inner**2))
+        source, parts, size = self.supply(distance), [np.zeros((0, 4))], 0
+        is_snapshot = hasattr(source, "chunks")
+        for chunk in source.chunks() if is_snapshot else [as_catalog(source)]:
+            if chunk.dimension != 3 or chunk.geometry == "sky":
+                raise InputError(
+                    "shells are cut from 3-D positions; on the sky, give distances or redshifts"
+                )
+            scale = self._factor(chunk._unit, COMOVING, "positions")
+            positions, per_weight = (
+                chunk.positions * scale - self.origin,
+                self._per_weight(chunk, is_snapshot),
             )
-        scale = float(in_unit(WithUnit(1.0, chunk.unit), COMOVING, "positions"))
-        positions = chunk.positions * scale - origin
-        for shift in _images(chunk, origin, scale, inner, outer):
-            moved = positions + shift
-            r2 = np.einsum("ij,ij->i", moved, moved)
-            inside = (r2 >= inner**2) & (r2 < outer**2) & (r2 > 0)
-            parts.append(np.column_stack([moved[inside], unit * chunk.weights[inside]]))
-            size += len(parts[-1])
-            require_memory(
-                300.0 * size, f"the shell from {inner:g} to {outer:g}", "use thinner shells"
-            )
-    table = np.concatenate(parts)
-    return Shell(
-        Catalog(table[:, :3], weights=table[:, 3]),
-        distance=distance,
-        smoothing=None if length is None else min(float(np.degrees(length / distance)), 90.0),
-        neighbors=None if neighbors is None or size < 2 else min(neighbors, size - 1),
-        edges=(float(inner), float(outer)),
-    )
+            for shift in _images(chunk, self.origin, scale, inner, outer):
+                moved = positions + shift
+                r2 = np.einsum("ij,ij->i", moved, moved)
+                inside = (r2 >= inner**2) & (r2 < outer**2) & (r2 > 0)
+                parts.append(np.column_stack([moved[inside], per_weight * chunk.weights[inside]]))
+                size += len(parts[-1])
+                require_memory(
+                    300.0 * size, f"the shell from {inner:g} to {outer:g}", "use thinner shells"
+                )
+        table, length = np.concatenate(parts), self.smoothing_length
+        return Shell(
+            Catalog(table[:, :3], weights=table[:, 3]),
+            distance=distance,
+            smoothing=None if length is None else min(float(np.degrees(length / distance)), 90.0),
+            neighbors=None if self.neighbors is None or size < 2 else min(self.neighbors, size - 1),
+            edges=(float(inner), float(outer)),
+        )
+
+    def _factor(self, unit: Unit | None, wanted: Unit, name: str) -> float:
+        return as_number(WithUnit(1.0, unit), name, unit=wanted.with_h(self.h))
+
+    def _per_weight(self, chunk: Catalog, is_snapshot: bool) -> float:
+        unit = chunk._column_units.get("weights")
+        if self.mass_unit is None:
+            if unit is None and is_snapshot:
+                self._warn(
+                    "the snapshot states no unit of mass, so it is taken as 1 Msun/h; give mass_unit"
+                )
+            return self._factor(unit, SOLAR_MASSES, "the mass")
+        if unit is not None and unit.measures("kg") and (unit.h or self.h):
+            stated = self._factor(unit, SOLAR_MASSES, "the mass")
+            if abs(stated / self.mass_unit - 1) > 0.01:
+                self._warn(f"mass_unit={self.mass_unit:g} overrides the stated {stated:g} Msun/h")
+        return self.mass_unit
+
+    def _warn(self, message: str) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            warn(message)
 
 
 def _images(chunk: Catalog, origin: Array, scale: float, inner: float, outer: float) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number, finite_column
+from shatterkit._checks import as_number, finite_column, in_unit
 from shatterkit._derived import directions_of, tree_of
 from shatterkit._engine.compiler import kernel
 from shatterkit._engine.memory import Array, aligned, frozen
@@ -13,7 +13,8 @@ from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import frontier, levels_of, node_extremes, to_slots
 from shatterkit._engine.walk import ALL_PAIRS, walk
 from shatterkit._jobs import job
-from shatterkit._units import in_unit
+from shatterkit._quantities import WithUnit
+from shatterkit._units import DEGREES, Unit
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.lensing._caps import make_caps
@@ -72,7 +73,7 @@ class Solver:
 
     Args:
         sources: Directions, as a sky catalogue or 3-D vectors. A weight q is the integral over the
-            sphere of twice the particle's convergence.
+            sphere of twice the particle's convergence, in steradians unless it states its unit.
         tol: From 1e-12 to 0.1; 0 sums directly. At every target, each error is at most `tol` times
             the sum over sources of |q| / 4 pi times 1 (potential), 1 / sin(d / 2) (deflection) or
             1 / (2 sin^2(d / 2)) (shear), for a source at the angle d.
@@ -98,7 +99,11 @@ class Solver:
         self._order = order_for(self._tol) if self._tol else 0
         self._tree = tree = tree_of(self._sources, runner)
         values = aligned((2, len(tree.order)))
-        values[STRENGTH] = to_slots(tree, self._sources.weights)[0] / (4 * np.pi)
+        weights = WithUnit(1.0, self._sources._column_units.get("weights"))
+        per_weight = as_number(weights, "the weight q of a source", unit=Unit("sr"))
+        values[STRENGTH] = to_slots(tree, self._sources.weights)[0] / (4 * np.pi / per_weight)
+        if smoothing is not None:
+            smoothing = in_unit(smoothing, DEGREES, "smoothing")
         values[DISC] = self._discs(smoothing, neighbors, runner)
         self._values, self._caps = frozen(values), make_caps(tree, runner)
         self._smoothing = frozen(
@@ -123,7 +128,7 @@ class Solver:
             "order": self._order,
             "smoothing": None
             if smoothing is None
-            else float(in_unit(smoothing, "deg", ""))
+            else np.asarray(smoothing).item()
             if np.ndim(smoothing) == 0
             else "per particle",
             "neighbors": None if neighbors is None else int(neighbors),
@@ -150,9 +155,7 @@ class Solver:
             return np.where(discs < 1e-140, 0.0, np.minimum(discs, 0.5))
         if smoothing is None:
             return 0.0
-        radii = finite_column(
-            in_unit(smoothing, "deg", "smoothing"), "smoothing", len(self._sources)
-        )
+        radii = finite_column(smoothing, "smoothing", len(self._sources))
         if ((radii < 0) | (radii > 90) | ((radii > 0) & (radii < 1e-60))).any():
             raise InputError("smoothing must be 0, or an angle from 1e-60 to 90 degrees")
         return np.sin(np.radians(to_slots(self._tree, radii)[0]) / 2) ** 2

@@ -10,19 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit import _sphere
-from shatterkit._checks import as_integer, as_number, require_finite
+from shatterkit._checks import as_integer, in_unit, require_finite
+from shatterkit._cosmology import (
+    HIGHEST_SOURCE,
+    as_cosmology,
+    as_redshifts,
+    comoving_distance,
+    comoving_unit,
+    hubble_parameter,
+    warn_of_high_redshifts,
+)
 from shatterkit._derived import directions_of
 from shatterkit._engine.checkpoints import require_same_run
 from shatterkit._engine.memory import Array, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike, fingerprint, load_arrays, save_arrays
 from shatterkit._jobs import job
-from shatterkit._units import COMOVING, as_cosmology, comoving_distance, in_unit
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.lensing._maps import SkyValues, as_targets, pole_phases
 from shatterkit.lensing._ray_steps import JACOBIAN, OFFSET, VELOCITY, Rays, drift, kick, launch
-from shatterkit.lensing._shells import Shell
+from shatterkit.lensing._shells import Shell, in_plain_numbers
 from shatterkit.lensing._solver import Solver, as_tolerance
 from shatterkit.result import ratio, record
 
@@ -81,7 +89,7 @@ class RayTracer:
         nside: Instead, one ray for each pixel of a HEALPix map.
         source_redshifts: One or more source planes.
         source_distances: Instead, their comoving distances in Mpc/h.
-        cosmology: An astropy cosmology or the name of one; by default Planck18.
+        cosmology: As for `Catalog.from_sky`; by default Planck18.
         born: Take every shell's field on the undeflected ray, and add the distortions linearly.
         tol: As for `Solver`.
     """
@@ -105,13 +113,15 @@ class RayTracer:
         )
         by_distance = source_redshifts is None
         given = (
-            in_unit(source_distances, COMOVING, "source_distances")
+            in_unit(source_distances, comoving_unit(model), "source_distances")
             if by_distance
-            else in_unit(source_redshifts, None, "source_redshifts")
+            else as_redshifts(source_redshifts, "source_redshifts")
         )
         given = require_finite(np.atleast_1d(given), "the source planes")
         if given.ndim != 1 or not len(given) or (given <= 0).any():
             raise InputError("source planes must be one or more positive numbers")
+        if not by_distance:
+            warn_of_high_redshifts(given, "source_redshifts", HIGHEST_SOURCE)
         require_memory(
             len(sky) * (450.0 + 130 * len(given)), f"{len(sky)} rays", "trace fewer at a time"
         )
@@ -145,6 +155,7 @@ class RayTracer:
         self._arrays["redshifts"] = self._redshift_at(distances) if by_distance else given
         self._arrays |= {name: np.asarray(place[name]) for name in ("ra", "dec") if nside is None}
         self._settings["start"] = fingerprint(self._settings, self._arrays, sky.positions)
+        self._settings["h"] = hubble_parameter(model)
 
     @property
     def distance(self) -> float:
@@ -186,11 +197,14 @@ class RayTracer:
         self, shell: Shell, *, threads: int | None = None, progress: bool | None = None
     ) -> None:
         """Carry the rays out to a shell and through it. One beyond every source changes nothing."""
-        self._add(shell, Runner(threads, progress))
+        self._add(self._in_own_units(shell), Runner(threads, progress))
+
+    def _in_own_units(self, shell: Shell) -> Shell:
+        return in_plain_numbers(shell, self._settings.get("h"))
 
     def _add(self, shell: Shell, runner: Runner) -> bool:
         """Whether any ray reaches the shell."""
-        distance, planes = _distance_of(shell), self._arrays["distances"]
+        distance, planes = shell.distance, self._arrays["distances"]
         _warn_of_sources_within(shell, planes)
         if distance < self._distance:
             raise InputError(
@@ -199,13 +213,7 @@ class RayTracer:
         if distance >= planes.max():
             return False
         redshift = self._redshift_at(distance) if shell.redshift is None else shell.redshift
-        per_mass = (
-            8
-            * np.pi
-            * _SOLAR_RADIUS
-            * (1 + as_number(redshift, "a shell's redshift", -1, above=True))
-            / self._transverse(distance)
-        )
+        per_mass = 8 * np.pi * _SOLAR_RADIUS * (1 + float(redshift)) / self._transverse(distance)
         smoothing: dict[str, Any] = {"smoothing": shell.smoothing, "neighbors": shell.neighbors}
         solver = Solver(
             shell.masses,
@@ -275,21 +283,13 @@ class RayTracer:
         return self
 
 
-def _distance_of(shell: Shell) -> float:
-    if not isinstance(shell, Shell):
-        raise InputError(f"expected a lensing.Shell, not a {type(shell).__name__}")
-    return as_number(
-        in_unit(shell.distance, COMOVING, "distance"), "a shell's distance", 0, above=True
-    )
-
-
 def _warn_of_sources_within(shell: Shell, planes: Array) -> None:
     inner, outer = shell.edges or (0.0, 0.0)
     margin = 0.01 * (outer - inner)
     for plane in planes[(planes > inner + margin) & (planes < outer - margin)]:
         warnings.warn(
             f"the source plane at {plane:.6g} Mpc/h lies within the shell from {inner:g} to {outer:g}, "
-            f"all of which is taken to lie {'before' if _distance_of(shell) < plane else 'behind'} it; "
+            f"all of which is taken to lie {'before' if shell.distance < plane else 'behind'} it; "
             "put an edge there",
             ShatterkitWarning,
             stacklevel=caller_level(),
@@ -298,13 +298,12 @@ def _warn_of_sources_within(shell: Shell, planes: Array) -> None:
 
 def _fingerprint_of(shell: Shell) -> str:
     masses = as_catalog(shell.masses)
-    smoothing = None if shell.smoothing is None else in_unit(shell.smoothing, "deg", "smoothing")
     return fingerprint(
         masses.positions,
         masses.weights,
-        _distance_of(shell),
+        shell.distance,
         shell.redshift,
-        smoothing,
+        shell.smoothing,
         shell.neighbors,
     )
 
@@ -342,7 +341,7 @@ def trace(
     done = list(tracer._history)
     if not runner.job.ranks.agree((tracer._settings["start"], done)):
         raise InputError("every rank must give trace the same options, and see the same checkpoint")
-    for shell in shells:
+    for shell in map(tracer._in_own_units, shells):
         if runner.job.ranks.size > 1 and not runner.job.ranks.agree(_fingerprint_of(shell)):
             raise InputError("every rank must give trace the same shells")
         if done:

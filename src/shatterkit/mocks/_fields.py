@@ -9,11 +9,12 @@ from scipy import fft
 
 from shatterkit._checks import as_generator, as_number
 from shatterkit._engine.memory import Array
+from shatterkit._quantities import unit_of
 from shatterkit._space import finite_box
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._mesh import Mesh
-from shatterkit.mocks._points import as_count
+from shatterkit.mocks._points import as_count, in_box
 from shatterkit.mocks._spectra import Spectrum, evaluate
 
 
@@ -31,7 +32,9 @@ class _Modes:
         self.k2: Array = np.asarray(sum(each**2 for each in self.vectors))
         wanted = (self.k2 > 0) & (self.k2 < (mesh.nyquist**2 * (1 - 1e-12) if sphere else np.inf))
         self.variance = np.zeros(self.k2.shape)
-        self.variance[wanted] = evaluate(power, np.sqrt(self.k2[wanted])) / mesh.volume
+        self.variance[wanted] = (
+            evaluate(power, np.sqrt(self.k2[wanted]), unit_of(box), len(self.sides)) / mesh.volume
+        )
 
     def draw(self, random: np.random.Generator, fixed_amplitude: bool = False) -> Array:
         noise = fft.rfftn(random.standard_normal(self.shape), norm="ortho")
@@ -88,8 +91,10 @@ def lognormal(
         np.arange(density.size), random.multinomial(as_count(n), density / density.sum())
     )
     places = np.transpose(np.unravel_index(random.permutation(cells), modes.shape)) - 0.5
-    return Catalog(
-        (places + random.random(places.shape)) * modes.sides / modes.shape, box=modes.sides
+    return in_box(
+        (places + random.random(places.shape)) * modes.sides / modes.shape,
+        modes.sides,
+        unit_of(box),
     )
 
 
@@ -115,4 +120,4 @@ def zeldovich(
         [modes.in_space(1j * k * potential).ravel() for k in modes.vectors]
     )
     lattice = np.indices(modes.shape).reshape(len(modes.shape), -1).T * (modes.sides / modes.shape)
-    return Catalog(lattice + steps, box=modes.sides, velocities=steps)
+    return in_box(lattice + steps, modes.sides, unit_of(box), velocities=steps)

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_generator, as_integer
 from shatterkit._engine.memory import require_memory
 from shatterkit._healpix import as_map, pixel_angles
-from shatterkit._units import WithUnit
+from shatterkit._quantities import WithUnit
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 
 
 def in_mask(
     n: int,
-    mask: ArrayLike,
+    mask: ArrayLike | Catalog,
     *,
     like: Catalog | None = None,
     ordering: Literal["ring", "nested"] = "ring",
@@ -23,23 +23,32 @@ def in_mask(
 ) -> Catalog:
     """Random points on the sky, with a density proportional to a HEALPix map of completeness.
 
+    The `mask` is a whole map in this `ordering`, a HealSparseMap, or what `read_map` gives.
     If `like` was made with redshifts or distances, each point takes those of one of its galaxies,
     drawn in proportion to their weights.
     """
-    n, random, chances = (
-        as_integer(n, "n"),
-        as_generator(seed),
-        np.nan_to_num(as_map(mask, "mask"), posinf=-1),
-    )
+    n, random = as_integer(n, "n"), as_generator(seed)
+    if isinstance(mask, Catalog):
+        if mask._pixels is None:
+            raise InputError("a catalogue can be a mask only as read_map or map_catalog gives it")
+        pixels, chances = mask._pixels, mask.weights * (1 if mask.scalar is None else mask.scalar)
+    else:
+        pixels, values = as_map(mask, "mask", ordering)
+        chances = np.nan_to_num(values.values, posinf=-1)
     if (chances < 0).any() or not chances.any():
         raise InputError("the mask must be finite and not negative, with some pixel above 0")
     require_memory(150.0 * n, f"{n} randoms", "make fewer")
-    pixels = random.choice(len(chances), n, p=chances / chances.sum())
-    ra, dec = pixel_angles(pixels, len(chances), ordering, *random.random((2, n)))
+    drawn = pixels.numbers[random.choice(len(chances), n, p=chances / chances.sum())]
+    ra, dec = pixel_angles(pixels._replace(numbers=drawn), *random.random((2, n)))
     if like is None or (isinstance(like, Catalog) and like.geometry == "sky"):
-        return Catalog.from_sky(ra, dec)
+        return _in_frame_of(mask, Catalog.from_sky(ra, dec))
     if getattr(like, "ra", None) is None or (like.weights < 0).any() or not like.weights.any():
         raise InputError("like must be a catalogue made from the sky, with positive weights")
     donors = random.choice(len(like), n, p=like.weights / like.weights.sum())
     distances = np.linalg.norm(like.positions[donors], axis=1)
-    return Catalog.from_sky(ra, dec, distance=WithUnit(distances, like.unit))
+    return _in_frame_of(mask, Catalog.from_sky(ra, dec, distance=WithUnit(distances, like._unit)))
+
+
+def _in_frame_of(mask: object, randoms: Catalog) -> Catalog:
+    randoms._frame = mask._frame if isinstance(mask, Catalog) else None
+    return randoms

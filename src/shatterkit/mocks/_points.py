@@ -2,9 +2,11 @@
 
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_generator, as_integer, as_number
-from shatterkit._engine.memory import require_memory
+from shatterkit._checks import as_generator, as_integer, as_number, in_unit
+from shatterkit._engine.memory import Array, require_memory
+from shatterkit._quantities import WithUnit, unit_of
 from shatterkit._space import finite_box
+from shatterkit._units import Unit
 from shatterkit.catalog import Catalog
 
 
@@ -14,10 +16,18 @@ def as_count(n: int) -> int:
     return int(n)
 
 
+def in_box(
+    points: Array, sides: Array, unit: Unit | None, velocities: Array | None = None
+) -> Catalog:
+    """A catalogue that takes over new points, in the unit of their box."""
+    return Catalog(WithUnit(points, unit, disposable=True), box=sides, velocities=velocities)
+
+
 def uniform(n: int, *, box: ArrayLike, seed: int | None = None) -> Catalog:
     """`n` independent points in a periodic box: a cube, or one side per axis in any dimension."""
     sides = finite_box(box)
-    return Catalog(as_generator(seed).random((as_count(n), len(sides))) * sides, box=sides)
+    points = as_generator(seed).random((as_count(n), len(sides))) * sides
+    return in_box(points, sides, unit_of(box))
 
 
 def thomas(
@@ -30,5 +40,7 @@ def thomas(
     """
     sides, random = finite_box(box), as_generator(seed)
     centres = random.random((as_integer(clusters, "clusters", 1), len(sides))) * sides
-    scatter = random.normal(0, as_number(width, "width", 0), (as_count(n), len(sides)))
-    return Catalog(centres[random.integers(clusters, size=n)] + scatter, box=sides)
+    scatter = random.normal(
+        0, as_number(in_unit(width, unit_of(box), "width"), "width", 0), (as_count(n), len(sides))
+    )
+    return in_box(centres[random.integers(clusters, size=n)] + scatter, sides, unit_of(box))

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import itertools
+import pickle
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -50,6 +51,17 @@ class Kernel:
         )
         if (self._turns <= 0).any():
             raise InputError("turning points must be positive")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code cannot travel, so the function goes, lambda or not, to be compiled again."""
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(self._function), self._turns)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def _profile(self, logarithm: bool = False) -> Profile:
         if logarithm not in self._compiled:
@@ -102,6 +114,10 @@ class Kernel:
             if low == 0 and (origin < near >= far or origin > near <= far):
                 checked._turns = np.r_[r[0], self._turns]
         return checked
+
+
+def _unpickled(function: bytes, turning_points: Array) -> Kernel:
+    return Kernel(pickle.loads(function), turning_points=turning_points)
 
 
 @kernel

@@ -12,6 +12,8 @@ from shatterkit._checks import as_number, as_numbers, finite_column, invalid_row
 from shatterkit._engine.memory import Array, frozen
 from shatterkit._engine.tasks import Runner
 from shatterkit._files import PathLike
+from shatterkit._quantities import unit_of
+from shatterkit._units import KM_PER_S, PURE, require_same_unit
 from shatterkit.catalog import Catalog, Points, as_catalogs, wrap
 from shatterkit.errors import InputError, SimulationError
 from shatterkit.gravity._field import require_open_space
@@ -73,10 +75,18 @@ class Simulation:
             )
         if physics.gravitational_constant:
             require_open_space(first)
+        for name in ("weights", "velocities"):
+            a, b = first._column_units.get(name), parts[-1]._column_units.get(name)
+            require_same_unit(a, b, f"the {name} of the gas and of the other particles")
+        speed = first._column_units.get("velocities", KM_PER_S)
         masses = np.concatenate([each.weights for each in parts])
         energy = np.zeros(len(masses))
         if internal_energy is not None:
-            values = as_numbers(internal_energy, "internal_energy")
+            values = as_numbers(
+                internal_energy,
+                "internal_energy",
+                unit=speed**2 if unit_of(internal_energy) else PURE,
+            )
             energy[:n_gas] = finite_column(
                 values if values.ndim else np.full(n_gas, values), "internal_energy", n_gas
             )
@@ -131,11 +141,12 @@ class Simulation:
             )
             return self
         snapshot, physics = read_snapshot(path), physics or Physics()
-        present = [kind for kind, count in enumerate(snapshot.counts) if count]
+        present = snapshot._placed(None)
         gas, rest = (
             Catalog(
                 snapshot.read("positions", kinds),
-                weights=snapshot.read("masses", kinds),
+                weights=snapshot.read("masses", kinds)
+                / np.repeat(np.take(snapshot.sampling, kinds), np.take(snapshot.counts, kinds)),
                 velocities=snapshot.read("velocities", kinds),
                 box=None if physics.gravitational_constant else snapshot.box,
             )
@@ -150,8 +161,8 @@ class Simulation:
         self = cls(
             gas, energy, collisionless=rest, physics=physics, time=snapshot.time, threads=threads
         )
-        if "ids" in snapshot.blocks():
-            self._state = dataclasses.replace(self._state, ids=snapshot.read("ids"))
+        if "ids" in snapshot.blocks(present):
+            self._state = dataclasses.replace(self._state, ids=snapshot.read("ids", present))
         return self
 
     @property

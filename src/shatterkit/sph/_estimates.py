@@ -5,11 +5,25 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_choice, as_integer, as_number, as_numbers, require_finite
+from shatterkit._checks import (
+    as_choice,
+    as_integer,
+    as_number,
+    in_unit,
+    require_finite,
+    with_own_unit,
+)
 from shatterkit._engine.memory import Array, frozen, require_memory
 from shatterkit._engine.tasks import Runner
 from shatterkit._engine.tree import to_slots
-from shatterkit._space import describe_space, lengths_per_point, require_within_half_box
+from shatterkit._space import (
+    describe_space,
+    describe_values,
+    lengths_per_point,
+    require_comparable,
+    require_within_half_box,
+)
+from shatterkit._units import Unit
 from shatterkit.catalog import Catalog, Points, as_catalog, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.result import Result, grid_labels, ratio, record
@@ -46,6 +60,9 @@ class Interpolation(Result):
 
     _tabulated = ("value", "gradient", "divergence", "curl")
 
+    def _units(self) -> dict[str, str | None]:
+        return {"value": self.parameters.get("value_unit")}
+
     def _rows(self, values: Array) -> Array:
         return values
 
@@ -60,6 +77,9 @@ class Image(Result):
     y_edges: Array
 
     _tabulated = ("value",)
+
+    def _units(self) -> dict[str, str | None]:
+        return {"value": self.parameters.get("value_unit")}
 
     def _labels(self) -> dict[str, Array]:
         return grid_labels([("x", self.x_edges), ("y", self.y_edges)])
@@ -145,13 +165,15 @@ class _Particles:
         return {"statistic": statistic, **self.parameters, **options, **describe_space(self.points)}
 
 
-def _as_field(values: ArrayLike, points: Catalog, ranks: tuple[int, ...]) -> Array:
-    field = as_numbers(values, "values")
+def _as_field(
+    values: ArrayLike, points: Catalog, ranks: tuple[int, ...]
+) -> tuple[Array, Unit | None]:
+    field, unit = with_own_unit(values, "values")
     if field.ndim not in ranks or len(field) != len(points):
         raise InputError(
             f"values must have one entry for each of {len(points)} points, not shape {field.shape}"
         )
-    return require_finite(field, "values")
+    return require_finite(field, "values"), unit
 
 
 def density(
@@ -205,7 +227,7 @@ def interpolate(
             them, from `neighbors`.
     """
     points, places = as_catalogs(points, points if queries is None else queries)
-    field, d = _as_field(values, points, (1, 2)), points.dimension
+    (field, unit), d = _as_field(values, points, (1, 2)), points.dimension
     columns = field if field.ndim == 2 else field[:, None]
     gas = _Particles(points, neighbors, smoothing_length, kernel, Runner(threads, progress))
     volumes = gas.volumes()
@@ -226,7 +248,7 @@ def interpolate(
         gradient=gradient.reshape(*shape, d),
         divergence=divergence,
         curl=curl,
-        parameters=gas.describe("SPH interpolation", form=form),
+        parameters=gas.describe("SPH interpolation", form=form, **describe_values(unit)),
     )
 
 
@@ -254,11 +276,12 @@ def image(
     if points.dimension < 2 or not len(points):
         raise InputError(f"an image needs some points in 2-D or 3-D, not {points}")
     require_memory(200.0 * pixels**2, f"an image of {pixels} pixels a side", "use fewer")
+    require_comparable(points, "extent, z and smoothing_length", extent, z, smoothing_length)
     if extent is None:
         extent = np.quantile(points.positions[:, :2], [0.01, 0.99], axis=0).T
         if points.box is not None and np.isfinite(points.box[:2]).all():
             extent = [0, points.box[0], 0, points.box[1]]
-    limits = require_finite(as_numbers(extent, "extent").ravel(), "extent")
+    limits = require_finite(in_unit(extent, points._unit, "extent").ravel(), "extent")
     if len(limits) != 4 or (limits[1::2] <= limits[::2]).any():
         raise InputError(
             f"extent must be (x_low, x_high, y_low, y_high) with some area, not {limits}"
@@ -266,9 +289,13 @@ def image(
     edges = [np.linspace(low, high, pixels + 1) for low, high in limits.reshape(2, 2)]
     axes = [(each[1:] + each[:-1]) / 2 for each in edges]
     if points.dimension == 3:
-        z = float(np.median(points.positions[:, 2])) if z is None else as_number(z, "z")
+        z = (
+            float(np.median(points.positions[:, 2]))
+            if z is None
+            else as_number(in_unit(z, points._unit, "z"), "z")
+        )
         axes.append(np.array([z]))
-    field = None if values is None else _as_field(values, points, (1,))
+    field, unit = (None, None) if values is None else _as_field(values, points, (1,))
     gas = _Particles(points, neighbors, smoothing_length, kernel, Runner(threads, progress))
     grid = Catalog(
         np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(pixels**2, -1), box=points.box
@@ -280,5 +307,10 @@ def image(
         value=sums.reshape(pixels, pixels),
         x_edges=edges[0],
         y_edges=edges[1],
-        parameters=gas.describe("SPH image", z=z, quantity="density" if field is None else "value"),
+        parameters=gas.describe(
+            "SPH image",
+            z=z,
+            quantity="density" if field is None else "value",
+            **describe_values(unit),
+        ),
     )

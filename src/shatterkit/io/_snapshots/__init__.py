@@ -1,0 +1,1 @@
+"""One file of a snapshot, as each code writes it."""

@@ -1,0 +1,1 @@
+"""Named columns from a file of any format, read only when asked for."""
