@@ -1,6 +1,7 @@
 """HEALPix maps and masks, and export to SACC."""
 
 import healpy as hp
+import healsparse
 import numpy as np
 import pytest
 import sacc
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import shatterkit
 from shatterkit import Catalog, correlation, mocks
 from shatterkit.cli import main
-from shatterkit.errors import FileError, InputError
+from shatterkit.errors import FileError, InputError, ShatterkitWarning
 
 
 @pytest.mark.parametrize("nest", [False, True])
@@ -54,6 +55,78 @@ def test_maps_that_healpy_writes(rng, tmp_path, nest, partial):
     path.write_bytes(path.read_bytes()[:7000])
     with pytest.raises(FileError, match=r"map\.fits"):
         shatterkit.read_map(path)
+
+
+@pytest.mark.parametrize("nside", [3, 5, 12])
+def test_ring_maps_of_any_nside(tmp_path, nside):
+    pixels = np.arange(12 * nside**2)
+    hp.write_map(tmp_path / "a.fits", 1.0 * pixels, dtype="f8", fits_IDL=False)
+    found = shatterkit.read_map(tmp_path / "a.fits")
+    assert_allclose(found.positions.T, hp.pix2vec(nside, pixels), atol=1e-14)
+    randoms = mocks.in_mask(30_000, pixels % 3 == 0, seed=1)
+    assert set(hp.vec2pix(nside, *randoms.positions.T)) == set(pixels[::3])
+    everywhere = mocks.in_mask(48_000, np.ones(len(pixels)), seed=1)
+    assert_allclose(np.bincount(hp.vec2pix(2, *everywhere.positions.T)), 1000, rtol=0.15)
+    with pytest.raises(InputError, match="power of 2"):
+        shatterkit.map_catalog(pixels, ordering="nested")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "card"),
+    [("f4", ("BAD_DATA", -9999.9)), ("f8", ("BAD_DATA", 0.0)), ("i2", ("TNULL1", -1))],
+)
+def test_a_file_s_own_mark_for_no_data(tmp_path, dtype, card):
+    values = np.where(np.arange(48) < 5, card[1], np.arange(48))
+    hp.write_map(
+        tmp_path / "a.fits",
+        values,
+        dtype=dtype,
+        extra_header=[card],
+        column_units="K",
+        column_names=["T"],
+    )
+    found = shatterkit.read_map(tmp_path / "a.fits")
+    assert (found.scalar.tolist(), found.column_units) == (list(range(5, 48)), {"scalar": "K"})
+    assert (
+        shatterkit.read_map(tmp_path / "a.fits", weights="T/T", where="T < 8").weights.tolist()
+        == [1] * 3
+    )
+
+
+@pytest.mark.parametrize("kind", ["f4", "i4", "bool", "bits", "wide", "records"])
+def test_masks_that_healsparse_writes(tmp_path, kind):
+    pixels = np.r_[9000:9040, 70:75, 5000]
+    options = {
+        "bits": {"dtype": bool, "bit_packed": True},
+        "wide": {"dtype": healsparse.WIDE_MASK, "wide_mask_maxbits": 20},
+        "records": {"dtype": [("depth", "f4"), ("frac", "f8")], "primary": "frac"},
+    }
+    sparse = healsparse.HealSparseMap.make_empty(
+        4, 32, **options.get(kind) or {"dtype": np.dtype(kind)}
+    )
+    for run in np.split(pixels, [40]):  # so that the blocks are out of order
+        if kind == "wide":
+            sparse.set_bits_pix(run, [17])
+        else:
+            sparse[run] = np.ones(len(run), bool if kind == "bits" else sparse.dtype)
+    sparse.write(str(tmp_path / "mask.hsp"))
+    found = shatterkit.read_map(tmp_path / "mask.hsp")
+    assert_allclose(found.positions.T, hp.pix2vec(32, np.sort(pixels), nest=True), atol=1e-14)
+    assert (found.scalar == 1).all()
+    assert sum(len(shatterkit.read_map(tmp_path / "mask.hsp", part=(n, 2))) for n in range(2)) == 46
+    for mask in (found, sparse["frac"] if kind == "records" else sparse):
+        randoms = mocks.in_mask(2000, mask, seed=1)
+        assert set(hp.vec2pix(32, *randoms.positions.T, nest=True)) == set(pixels)
+    assert main(["pair-counts", str(tmp_path / "mask.hsp"), "--edges", "1,2", "--quiet"]) == 0
+
+
+def test_a_galactic_map_is_not_paired_with_equatorial_points_in_silence(tmp_path):
+    hp.write_map(tmp_path / "a.fits", np.ones(12), dtype="f8", coord="G")
+    (tmp_path / "a.csv").write_text("ra,dec\n1,2\n")
+    with pytest.warns(ShatterkitWarning, match="COORDSYS = G"):
+        kappa = shatterkit.read_map(tmp_path / "a.fits")
+    with pytest.warns(ShatterkitWarning, match="equatorial and galactic"):
+        correlation.pair_counts(shatterkit.read_catalog(tmp_path / "a.csv"), kappa, edges=[1, 2])
 
 
 def test_randoms_follow_the_mask_and_the_data_s_distances():

@@ -225,7 +225,7 @@ class Expression:
 
 def _is_whole(term: Term) -> bool:
     values = np.asarray(term.values)
-    return values.dtype.kind in "biu" or bool(((values % 1 == 0) | term.unknown).all())
+    return values.dtype.kind in "biu" or bool(((values == np.floor(values)) | term.unknown).all())
 
 
 def _bits(term: Term) -> Array:

@@ -42,13 +42,13 @@ class Expansion:
         dark_energy = (
             1 - matter - self.omega_radiation if self.omega_lambda is None else self.omega_lambda
         )
-        model = LambdaCDM(100 * self.h, matter, dark_energy)
-        if (self.w0, self.wa) != (-1, 0):
-            model = w0waCDM(100 * self.h, matter, dark_energy, w0=self.w0, wa=self.wa)
+        options = {"H0": 100 * self.h, "Om0": matter, "Ode0": dark_energy}
         if self.omega_radiation > 0:  # astropy takes radiation only as photons of some temperature
-            at_one_kelvin = model.clone(Tcmb0=1.0, Neff=0.0).Ogamma0
-            model = model.clone(Tcmb0=(self.omega_radiation / at_one_kelvin) ** 0.25, Neff=0.0)
-        return model
+            at_one_kelvin = LambdaCDM(**options, Tcmb0=1.0).Ogamma0
+            options |= {"Tcmb0": (self.omega_radiation / at_one_kelvin) ** 0.25, "Neff": 0.0}
+        if (self.w0, self.wa) == (-1, 0):
+            return LambdaCDM(**options)
+        return w0waCDM(**options, w0=self.w0, wa=self.wa)
 
 
 @dataclass

@@ -8,6 +8,8 @@ import numpy as np
 from shatterkit._engine.memory import Array
 from shatterkit.io._tables.base import Share, Table, masked_where
 
+_DEEPEST = 64
+
 
 def parse_header(lines: Iterable[str]) -> dict[str, Any]:
     """The header as plain dicts and lists. No class that it names is made, so none need exist here."""
@@ -20,6 +22,11 @@ def parse_header(lines: Iterable[str]) -> dict[str, Any]:
             if isinstance(node, yaml.SequenceNode):
                 return self.construct_sequence(node, deep=True)
             return self.construct_scalar(node)
+
+        def fetch_flow_collection_start(self, kind: Any) -> None:
+            if self.flow_level > _DEEPEST:  # the scanner's time grows as the square of the depth
+                raise RecursionError
+            super().fetch_flow_collection_start(kind)
 
         def flatten_mapping(self, node: Any) -> None:
             """Merge keys are not followed: astropy writes none, and they can multiply without end."""

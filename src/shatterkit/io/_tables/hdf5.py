@@ -150,8 +150,9 @@ def _pandas_columns(path: Path, group: Any) -> dict[str, _Place]:
             places |= {name: _Place(table.name, field, n) for n, name in enumerate(names)}
     elif kind == "frame" and "axis0" in group:
         for block in range(int(group.attrs["nblocks"])):
-            values = group[f"block{block}_values"]
-            for n, name in enumerate(map(text_of, group[f"block{block}_items"][()])):
+            values, items = group[f"block{block}_values"], group[f"block{block}_items"]
+            require_readable(items)
+            for n, name in enumerate(map(text_of, items[()])):
                 places[name] = _Place(values.name, n if len(values.shape) > 1 else None)
     else:
         raise FileError(f"{path} holds a pandas {plain(kind)}, and not a frame with plain names")

@@ -65,12 +65,12 @@ class Dialect(NamedTuple):
     def readings(self, line: str) -> Iterator[list[str]]:
         """The ways to split a line that has a # or a quote, the likeliest first."""
         if "#" in line and not self.cuts:
-            yield self.split(re.split(r"\s#(?:\s|$)", line, maxsplit=1)[0])
+            yield self.split(_before(r"\s#(?:\s|$)", line))
         yield self.split(line)
-        if '"' in line:
+        if '"' in line and (line.count('"') % 2 or self.delimiter not in (None, " ")):
             yield self.split(line, quoted=False)
         if "#" in line:
-            yield self.split(re.split(r"\s#", line, maxsplit=1)[0])
+            yield self.split(_before(r"\s#", line))
 
     def cells(self, line: str, width: int) -> list[str] | None:
         """Those of a line of this width, or None. Blank cells may follow."""
@@ -78,6 +78,12 @@ class Dialect(NamedTuple):
             if len(cells) == width or (len(cells) > width and not any(cells[width:])):
                 return cells[:width]
         return None
+
+
+def _before(mark: str, line: str) -> str:
+    """A line as far as the comment that this pattern starts outside any quotes."""
+    found = (x for x in re.finditer(rf'"[^"]*+"|({mark})', line) if x[1])
+    return line[: next((x.start() for x in found), None)]
 
 
 @functools.cache

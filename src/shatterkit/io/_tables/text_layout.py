@@ -31,6 +31,7 @@ from shatterkit.io._tables.text_source import TextSource
 from shatterkit.io._usual_names import is_position
 
 _DELIMITERS = ("\t", ";", "|", ",", None, " ")  # of equally good ones, the first wins
+_HASHED_ROW = re.compile(r'\s*+#[^\s=][^=]*?[\s,;|]"?[-+]?\.?\d[^=]*+$')
 _SAMPLED_ROWS, _HEADER_CANDIDATES = 200, 400
 
 
@@ -61,19 +62,18 @@ class Layout:
 
 def find_layout(source: TextSource) -> Layout:
     """The layout that explains the first lines best."""
-    lines = source.head(_SAMPLED_ROWS)
-    body = [line for line in lines if not is_blank(line) and not starts_with_hash(line)]
-    if not any(map(str.strip, lines)):
-        raise FileError(f"{source.path} holds no table: it is empty")
-    body = body or [line.lstrip("# ") for line in lines if not is_blank(line)][-1:]
-    guesses = [_Guess(lines, dialect, width) for dialect, width in _shapes(body)]
+    lines = _with_hashed_rows_shown(source.head(_SAMPLED_ROWS))
+    guesses = [_Guess(lines, *shape) for shape in _shapes(lines)]
+    if (records := _with_long_cells_joined(lines)) != lines:
+        guesses += [_Guess(records, *shape) for shape in _shapes(records)]
     best = max(guesses, key=lambda guess: guess.score, default=None)
-    if best is None or (best.header is None and not best.rows and not best.first < len(lines)):
+    if best is None or (best.header is None and not best.rows):
         raise FileError(f"{source.path} holds no table: it is empty, or all comments")
-    if best.dialect.delimiter in (None, " ") and (best.fit < 1 or best.header is None):
-        aligned = [_Guess(lines, each, len(each.cuts) + 1) for each in _alignments(lines)]
-        best = max([best, *aligned], key=lambda guess: guess.score)
-    layout = best.layout()
+    if best.dialect.delimiter in (None, " ") or len(best.positions) < 2:
+        # Alignment also decides where a name with a space and a blank cell make up for each other.
+        aligned = (_Guess(lines, each, len(each.cuts) + 1) for each in _alignments(lines))
+        best = max([*(x for x in aligned if x.rows != best.rows), best], key=lambda x: x.score[:5])
+    layout = best.layout(records != lines)
     if doubts := best.doubtful_lines(layout.skipped):
         warn(
             f"{source.path}: {len(doubts)} line(s) above the table are neither its header nor its rows, "
@@ -82,8 +82,31 @@ def find_layout(source: TextSource) -> Layout:
     return layout
 
 
-def _shapes(body: list[str]) -> Iterator[tuple[Dialect, int]]:
+def _with_hashed_rows_shown(lines: list[str]) -> list[str]:
+    """In a file with no comments, names such as #2 are changed so as not to pass for one."""
+    hashed = [n for n, line in enumerate(lines) if starts_with_hash(line)]
+    first = next((n for n, line in enumerate(lines) if not is_blank(line)), 0)
+    if first in hashed or not all(_HASHED_ROW.match(lines[n]) for n in hashed):
+        return lines
+    shown = [x.replace("#", "_", 1) if starts_with_hash(x) else x for x in lines]
+    return shown[: hashed[:_SAMPLED_ROWS][-1] + _SAMPLED_ROWS] if hashed else lines
+
+
+def _with_long_cells_joined(lines: list[str]) -> list[str]:
+    """The lines, with those that continue a quoted cell moved up to its start."""
+    records, start = list(lines), None
+    for n, line in enumerate(lines):
+        if start is not None:
+            records[start], records[n] = f"{records[start]} {line}", ""
+        if line.count('"') % 2 and (start is not None or not line.startswith("# ")):
+            start = n if start is None else None
+    return records if start is None else records[:start]
+
+
+def _shapes(lines: list[str]) -> Iterator[tuple[Dialect, int]]:
     """Each delimiter that occurs, with the commonest widths that it gives."""
+    body = [line for line in lines if not is_blank(line) and not starts_with_hash(line)]
+    body = body or [line.lstrip("# ") for line in lines if not is_blank(line)][-1:]
     for delimiter in _DELIMITERS:
         if delimiter is None or any(delimiter in line for line in body):
             dialect, votes = Dialect(delimiter), Counter[int]()
@@ -97,17 +120,20 @@ def _shapes(body: list[str]) -> Iterator[tuple[Dialect, int]]:
 
 def _alignments(lines: list[str]) -> Iterator[Dialect]:
     """Cuts for a table whose columns line up, so that cells may be blank or hold spaces."""
-    has_value = [not starts_with_hash(x) and any(map(is_value, x.split())) for x in lines]
-    first = has_value.index(True) if True in has_value else 0
-    rows = [line for line in lines[first:] if not is_blank(line) and not starts_with_hash(line)]
-    above = [line for line in lines[:first] if line.strip()][-3:]
-    width = max(map(len, [*rows, *above]), default=0)
-    if width > 10_000 or not any("  " in line for line in rows):
-        return
-    for header in (line.replace("#", " ", 1) for line in above):
+    wordy = [n for n, x in enumerate(lines) if x.strip() and not any(map(is_value, x.split()))]
+    content = [n for n, x in enumerate(lines) if not is_blank(x) and not starts_with_hash(x)]
+    first = min(set(content) - set(wordy), default=0)
+    named = [n for n in wordy if any(map(is_position, lines[n].split()))]
+    for n in {*named[-2:], *[n for n in wordy if n < first][-3:]}:
+        header, rows = lines[n].replace("#", " ", 1), [lines[m] for m in content if m > n]
+        width = max(map(len, [header, *rows]))
+        if width > 10_000 or not any("  " in line for line in rows):
+            continue
         filled = np.zeros(width, bool)
         for line in (header, *rows):
-            filled[: len(line)] |= np.array([not x.isspace() for x in line], bool)
+            filled[: len(line)] |= np.frombuffer(line.encode("ascii", "replace"), np.uint8) > ord(
+                " "
+            )
         spans = [x.span() for x in re.finditer(b"\1+", filled.tobytes())]
         # A run of characters with no name above it belongs to the column on its left.
         cuts = [
@@ -134,6 +160,9 @@ class _Guess:
         )
         self.first = next((n for n, x in self.rows.items() if self._is_proper(x)), len(lines))
         self.header, self.fields, rank = self._find_header()
+        self.positions = [
+            j for j, x in enumerate(self.fields) if is_position(headers.name_and_unit(x)[0])
+        ]
         below = [n for n in self.content if n > (-1 if self.header is None else self.header)]
         below = (
             below
@@ -175,7 +204,7 @@ class _Guess:
             for order, fields in enumerate(headers.splittings(self.lines[n], self.dialect)):
                 fields = self._fitted(fields)
                 rank = fields and self._rank(fields, is_comment, fields == self.rows.get(n))
-                if rank and (not is_below_a_row or rank[:2] == (2, True)):
+                if rank and (not is_below_a_row or rank[0] == 2):
                     # The line nearest to the numbers wins; where there are none, the first.
                     candidates.append((rank, n if self.numeric else -n, -order, n, fields))
             values = self._values(self.rows.get(n, [""] * self.width))
@@ -213,12 +242,11 @@ class _Guess:
 
     def _is_hashed_row(self, line: str) -> bool:
         cells = self.dialect.cells(line, self.width)
-        values = [cells[j] for j in self.numeric or range(self.width) if j] if cells else []
-        return any(map(is_value, values)) and (
-            not self.numeric or all(is_value(x) or is_missing(x) for x in values)
-        )
+        telling = [j for j in self.positions or self.numeric or range(self.width) if j]
+        values = [cells[j] for j in telling if not is_missing(cells[j])] if cells else []
+        return 2 * sum(map(is_value, values)) > len(values)
 
-    def layout(self) -> Layout:
+    def layout(self, has_odd_quotes: bool) -> Layout:
         """The guess, as a reader needs it."""
         comments = {n for n, line in enumerate(self.lines) if starts_with_hash(line)}
         hashed = {n for n in comments if n != self.header and self._is_hashed_row(self.lines[n])}
@@ -258,17 +286,18 @@ class _Guess:
             angles=self.angles,
             hash_starts_rows=hash_starts_rows,
             struck_out=struck_out,
-            has_long_cells=self.fit < 1 and any(x.count('"') % 2 for x in self.lines[start:]),
+            has_long_cells=has_odd_quotes,
         )
 
     def _units_in(self, line: str) -> list[str] | None:
-        for fields in map(self._fitted, headers.splittings(line, self.dialect)):
-            values = self._values(fields) if fields else []
-            if (
-                headers.are_units(values)
-                and not any(map(is_value, values))
-                and not headers.is_prose(fields)
-            ):
+        """The cells of a row of units. One that has a number is never that."""
+        if any(map(is_value, self.dialect.split(line.lstrip("# ")))):
+            return None
+        for fields in filter(None, map(self._fitted, headers.splittings(line, self.dialect))):
+            telling = [fields[j] for j in self.positions] or self._values(fields)
+            if all(map(is_missing, telling)):  # unless they are numbers, other cells say nothing
+                telling = self._values(fields)
+            if headers.are_units(telling) and not headers.is_prose(fields):
                 return fields
         return None
 

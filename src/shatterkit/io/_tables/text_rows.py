@@ -86,14 +86,10 @@ class CarefulReader:
             if not line.strip() or (is_blank(line) and not layout.is_declared):
                 continue
             cells = layout.dialect.cells(line, self._width)
-            if (
-                "#" in line
-                and starts_with_hash(line)
-                and not self._is_hashed_row(number, line, cells)
-            ):
-                continue
-            if '"' in line and line.count('"') % 2:
+            if line.count('"') % 2 and not (line.startswith("# ") and not layout.is_declared):
                 cells = self._continued(line, cells, ahead, numbered) or cells
+            if starts_with_hash(line) and not self._is_hashed_row(number, line, cells):
+                continue
             if cells is None:
                 count = len(layout.dialect.split(line))
                 raise FileError(
@@ -108,6 +104,8 @@ class CarefulReader:
         return cells is not None and all(is_value(x) or is_missing(x) for x in numbers)
 
     def _is_hashed_row(self, number: int, line: str, cells: list[str] | None) -> bool:
+        if cells is None and self._layout.hash_starts_rows and re.match(r"\s*#\S.*\d", line):
+            self._struck_out.append(number)
         if (
             not self._first_is_a_name
             or not self._could_be_a_row(cells)
