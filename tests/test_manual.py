@@ -1,5 +1,6 @@
 """The examples of each page run, in order. The README's shell lines are what CI itself runs."""
 
+import doctest
 import os
 import re
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 import h5py
 import pytest
 from astropy.table import Table
+
+import shatterkit
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(ROOT.glob("docs/*.md"))
@@ -37,6 +40,15 @@ def run(folder, *command, **options):
 def test_python_examples_run(code, tmp_path):
     (tmp_path / "example.py").write_text(code)
     run(tmp_path, sys.executable, "example.py")
+
+
+@pytest.mark.parametrize("name", ["read_catalog", "read_snapshot"])
+def test_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    function = getattr(shatterkit, name)
+    (test,) = doctest.DocTestFinder().find(function, globs={name: function})
+    outcome = doctest.DocTestRunner().run(test)
+    assert outcome.attempted > 0 == outcome.failed
 
 
 def write_inputs(folder, rng):

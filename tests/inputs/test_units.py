@@ -100,13 +100,16 @@ def test_the_examples_cover_every_numerical_argument():
     tried = {}
     for name, (_, _, options) in EXAMPLES.items():
         tried.setdefault(name.partition(",")[0], set()).update(options)
-    untried = {
-        f"{name}: {key}"
+    numerical = {
+        (name, key)
         for name, function in public_functions()
         for key, each in inspect.signature(function).parameters.items()
         if re.search(r"float|ArrayLike|_SupportsArray\b", str(each.annotation))
         and not re.search(r"Catalog|Points", str(each.annotation))
-        and key not in {*tried.get(name, ()), *CARRIED, "dtype"}
+    }
+    assert len(numerical) > 130
+    untried = {
+        f"{x}: {key}" for x, key in numerical if key not in {*tried.get(x, ()), *CARRIED, "dtype"}
     }
     shared = {
         "correlation.pair_counts: mu_edges",

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from shatterkit import Catalog, read_catalog
 from shatterkit.errors import FileError, InputError, ShatterkitError, ShatterkitWarning
+from shatterkit.io._expression_parser import parse
 from shatterkit.io._expressions import Expression, Term
 
 pytestmark = pytest.mark.filterwarnings("error::shatterkit.errors.ShatterkitWarning")
@@ -126,7 +127,7 @@ def test_arithmetic_binds_as_python_s_does(rng):
     columns = dict(zip("ab", rng.uniform(0.5, 2, (2, 5)), strict=True))
     for _ in range(400):
         text = f"a*0+{random_arithmetic(rng, 4)}"
-        found = Expression.parsed(text, "test", str).evaluate(
+        found = Expression(parse(text, "test"), text, "test").evaluate(
             {k: Term(x) for k, x in columns.items()}, 5
         )
         with np.errstate(all="ignore"):

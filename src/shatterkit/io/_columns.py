@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 from shatterkit._files import plain
-from shatterkit.errors import InputError, warn
-from shatterkit.io._expression_parser import split_at_commas
+from shatterkit.errors import InputError, ShatterkitError, warn
+from shatterkit.io._expression_parser import Step, parse, split_at_commas
 from shatterkit.io._expressions import Expression
 from shatterkit.io._usual_names import is_usual, looks_like_a_weight
 
@@ -25,7 +25,7 @@ class Chooser:
     ) -> None:
         self._path, self._names, self._aliases = path, list(names), aliases or {}
 
-    def error(self, problem: str) -> InputError:
+    def error(self, problem: str) -> ShatterkitError:
         """An error that lists the columns."""
         names = [name[:60] for name in self._names]
         listing = plain(", ".join(names[:60])) + (", ..." if len(names) > 60 else "")
@@ -62,11 +62,11 @@ class Chooser:
         if self._matches(text):
             return Expression.column(self.named(text), option)
         try:
-            found = Expression.parsed(text, option, self.named)
+            steps = parse(text, option)
         except InputError as error:
-            if str(error).startswith(str(self._path)):
-                raise
             raise self.error(str(error)) from None
+        steps = [Step(x.kind, self.named(x.value)) if x.kind == "column" else x for x in steps]
+        found = Expression(steps, text, option)
         if not found.columns and option not in ("weights", "scalar", "g1", "g2", "distance"):
             raise self.error(f"{found.label} names no column")
         if not found.columns and text.strip().isdigit() and text.strip() not in ("0", "1"):

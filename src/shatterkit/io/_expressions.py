@@ -1,7 +1,7 @@
 """Working out expressions on columns, with their units and their missing values."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from shatterkit._files import plain
 from shatterkit._quantities import WithUnit, is_pure
 from shatterkit._units import DEGREES, PURE, Unit, converted
 from shatterkit.errors import InputError, warn
-from shatterkit.io._expression_parser import COMPARISONS, FUNCTIONS, Step, parse
+from shatterkit.io._expression_parser import COMPARISONS, FUNCTIONS, Step
 from shatterkit.io._tables.text_cells import NUMBER, is_missing
 
 _OPERATORS = (
@@ -120,6 +120,11 @@ class Term:
         return np.where(term.missing, np.nan, values) if np.any(term.missing) else values
 
 
+def rows_of_all(columns: Mapping[str, Term], kept: Array) -> dict[str, Term]:
+    """The same rows of every column."""
+    return {name: term.rows(kept) for name, term in columns.items()}
+
+
 class Expression:
     """A column's name, or arithmetic or a condition on columns."""
 
@@ -133,14 +138,6 @@ class Expression:
     def column(cls, name: str, option: str) -> "Expression":
         """Just this column."""
         return cls([Step("column", name)], name, option)
-
-    @classmethod
-    def parsed(cls, text: str, option: str, find: Callable[[str], str]) -> "Expression":
-        """`find` gives the column that a name means, or raises an error."""
-        steps = [
-            Step(x.kind, find(x.value)) if x.kind == "column" else x for x in parse(text, option)
-        ]
-        return cls(steps, text, option)
 
     @property
     def words(self) -> set[str]:

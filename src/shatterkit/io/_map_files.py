@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def is_map(path: Path) -> bool:
         }
 
 
-def open_map(path: Path) -> "HealpixFile | HealsparseFile":
+def open_map(path: Path) -> "MapFile":
     """The map in a file."""
     with reading(path, "a HEALPix map"):
         if (kind := _kind_of(path)) is None:
@@ -165,3 +165,6 @@ class HealsparseFile:
         elif self.header.get("WIDEMASK"):  # any of a pixel's bits marks it
             values = values.reshape(-1, self.header["WWIDTH"]).any(axis=1)
         return [values] * len(names)
+
+
+MapFile: TypeAlias = HealpixFile | HealsparseFile

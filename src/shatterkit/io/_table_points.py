@@ -16,7 +16,7 @@ from shatterkit.catalog import DROP_HINT
 from shatterkit.errors import InputError, warn
 from shatterkit.io._angles import Angles
 from shatterkit.io._columns import Chooser, Column
-from shatterkit.io._expressions import Expression, Term
+from shatterkit.io._expressions import Expression, Term, rows_of_all
 from shatterkit.io._tables.base import Share, Table
 
 _WITHOUT_UNITS = ("redshift", "g1", "g2", "patch")
@@ -100,7 +100,7 @@ class TableReader:
         try:
             if self._where is not None:
                 kept = np.flatnonzero(self._where.select(columns, points.rows_read, table.path))
-                columns = {name: columns.pop(name).rows(kept) for name in names}
+                columns = rows_of_all(columns, kept)
             for values, label in self._work_out(
                 columns, points.rows_read if kept is None else len(kept), points
             ):

@@ -1,6 +1,7 @@
 """HEALPix maps as catalogues."""
 
-import dataclasses
+import functools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,12 +11,12 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_numbers, as_part
 from shatterkit._files import PathLike, plain, reading
 from shatterkit._healpix import Pixels, as_map, pixel_angles
-from shatterkit._quantities import WithUnit
+from shatterkit._quantities import WithUnit, is_pure
 from shatterkit.catalog import Catalog, Convention
 from shatterkit.errors import FileError, InputError, warn
 from shatterkit.io._columns import Chooser
-from shatterkit.io._expressions import Term
-from shatterkit.io._map_files import open_map
+from shatterkit.io._expressions import Term, rows_of_all
+from shatterkit.io._map_files import MapFile, open_map
 from shatterkit.io._table_points import checked_unit
 from shatterkit.io._tables.base import Share
 
@@ -55,27 +56,29 @@ def map_catalog(
 
 
 def _at_pixels(
-    pixels: Pixels, maps: dict[str, WithUnit], convention: Convention, **options: Any
+    pixels: Pixels, maps: dict[str, WithUnit], convention: Convention, drop_invalid: bool = False
 ) -> Catalog:
+    """The catalogue of the pixels that every map has. It takes the maps over."""
     if ("g1" in maps) != ("g2" in maps):
         raise InputError("give g1 together with g2")
-    # With drop_invalid, infinities go here too, so that the points still match their pixels.
-    is_seen: Any = np.isfinite if options.get("drop_invalid") else lambda x: ~np.isnan(x)
-    seen = np.logical_and.reduce([is_seen(each.values) for each in maps.values()])
-    if infinite := np.count_nonzero(
-        ~seen & np.logical_or.reduce([np.isinf(x.values) for x in maps.values()])
-    ):
-        warn(f"dropped {infinite} pixel(s) with infinite values")
-    given: dict[str, Any] = {
-        k: dataclasses.replace(x, values=x.values[seen], disposable=True) for k, x in maps.items()
-    }
+    seen = np.logical_and.reduce([~np.isnan(each.values) for each in maps.values()])
+    if drop_invalid:  # here, so that the points still match their pixels
+        finite = np.logical_and.reduce([np.isfinite(each.values) for each in maps.values()])
+        if count := np.count_nonzero(seen & ~finite):
+            warn(f"dropped {count} pixel(s) with infinite values")
+        seen = finite
+    rows = slice(None) if seen.all() else seen
+    given: dict[str, Any] = {}
+    for role in list(maps):
+        whole = maps.pop(role)
+        given[role] = WithUnit(whole.values[rows], whole.unit, disposable=True)
     if "g1" in given:
         q, u = given.pop("g1"), given.pop("g2")
-        if q.unit is not None and q.unit == u.unit and not q.unit.measures(""):
+        if q.unit is not None and q.unit == u.unit and not is_pure(q.unit):  # a polarisation
             warn(f"g1 and g2 are in {q.unit}, so their correlations are in its square")
             q, u = q.values, u.values
         given["shear"] = as_numbers(q, "g1") + 1j * as_numbers(u, "g2")
-    pixels = pixels._replace(numbers=pixels.numbers[seen])
+    pixels = pixels._replace(numbers=pixels.numbers[rows])
     catalog = Catalog.from_sky(*pixel_angles(pixels), convention=convention, **given)
     catalog._pixels = pixels
     return catalog
@@ -111,48 +114,14 @@ def read_map(
         A point at the centre of each pixel. `mocks.in_mask` takes it as a mask.
     """
     path = Path(path)
-    file, wishes = open_map(path), {"scalar": scalar, "g1": g1, "g2": g2, "weights": weights}
-    wishes = {role: x for role, x in wishes.items() if x is not None and x is not False} or {
-        "scalar": 0
-    }
-    chooser = Chooser(path, file.names)
-    by_number = {str(number): name for number, name in enumerate(file.names)}
-    try:
-        chosen = {
-            role: chooser.expression(by_number.get(str(x), str(x)), role)
-            for role, x in wishes.items()
-        }
-    except InputError as error:
-        problem = str(error).rpartition(". Its columns")[0]
-        raise FileError(f"{problem}; it has {plain(', '.join(file.names))}") from None
-    condition = None if where is None else chooser.expression(where, "where")
-    names = list(
-        dict.fromkeys(x for each in (*chosen.values(), condition) if each for x in each.columns)
-    )
+    file, given = open_map(path), {"scalar": scalar, "g1": g1, "g2": g2, "weights": weights}
+    wishes = {role: x for role, x in given.items() if x is not None and x is not False}
+    wishes = (wishes or {"scalar": 0}) | ({} if where is None else {"where": where})
     with reading(path, "a HEALPix map"):
-        pixels, stored = file.read(names, Share.of(as_part(part)))
-        columns = {name: Term.of(x, file.unit(name)) for name, x in zip(names, stored, strict=True)}
-    if condition is not None:
-        # A pixel that is not seen is no row, so it needs no word.
-        kept = np.flatnonzero(
-            ~np.logical_or.reduce(
-                [np.broadcast_to(x.unknown, len(pixels.numbers)) for x in columns.values()]
-            )
-        )
-        kept = kept[
-            condition.select({k: x.rows(kept) for k, x in columns.items()}, len(kept), path)
-        ]
-        columns, pixels = (
-            {k: x.rows(kept) for k, x in columns.items()},
-            pixels._replace(numbers=pixels.numbers[kept]),
-        )
-    maps = {
-        role: checked_unit(x.quantity(columns, len(pixels.numbers)), role, f"{path}: {x.label}")
-        for role, x in chosen.items()
-    }
+        pixels, maps = _read_columns(path, file, wishes, Share.of(as_part(part)))
     own: Convention = "iau" if str(file.header.get("POLCCONV")).upper() == "IAU" else "healpix"
     try:
-        catalog = _at_pixels(pixels, maps, convention or own, drop_invalid=drop_invalid)
+        catalog = _at_pixels(pixels, maps, convention or own, drop_invalid)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     frame = plain(file.header.get("COORDSYS", "C")).upper()
@@ -161,7 +130,31 @@ def read_map(
         catalog._frame = _FRAMES.get(frame[0])
     elif "COORDSYS" in file.header:
         catalog._frame = "equatorial"
-    catalog._source = {"file": plain(path.name)} | {
-        role: plain(x) for role, x in (wishes | {"where": where}).items() if x is not None
-    }
+    catalog._source = {"file": plain(path.name)} | {role: plain(x) for role, x in wishes.items()}
     return catalog
+
+
+def _read_columns(
+    path: Path, file: MapFile, wishes: Mapping[str, Column], share: Share
+) -> tuple[Pixels, dict[str, WithUnit]]:
+    """The pixels that meet any condition, and the value of each wish on them."""
+    chooser = _MapChooser(path, file.names, {str(n): name for n, name in enumerate(file.names)})
+    chosen = {role: chooser.expression(str(x), role) for role, x in wishes.items()}
+    names = list(dict.fromkeys(name for each in chosen.values() for name in each.columns))
+    pixels, stored = file.read(names, share)
+    columns = {name: Term.of(stored.pop(0), file.unit(name)) for name in names}
+    if condition := chosen.pop("where", None):
+        # A pixel that is not seen is no row, so it goes without a word.
+        unseen = functools.reduce(np.logical_or, (x.unknown for x in columns.values()))
+        kept = np.flatnonzero(~np.broadcast_to(unseen, len(pixels.numbers)))
+        kept = kept[condition.select(rows_of_all(columns, kept), len(kept), path)]
+        columns, pixels = rows_of_all(columns, kept), pixels._replace(numbers=pixels.numbers[kept])
+    return pixels, {
+        role: checked_unit(x.quantity(columns, len(pixels.numbers)), role, f"{path}: {x.label}")
+        for role, x in chosen.items()
+    }
+
+
+class _MapChooser(Chooser):
+    def error(self, problem: str) -> FileError:
+        return FileError(f"{self._path}: {problem}; it has {plain(', '.join(self._names))}")

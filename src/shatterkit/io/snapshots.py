@@ -44,9 +44,9 @@ def read_snapshot(
 
     Example:
         >>> from shatterkit import simulation
-        >>> simulation.problem("plummer", 100).save("start.hdf5")
+        >>> simulation.problem("plummer", 200).save("start.hdf5")
         >>> len(read_snapshot("start.hdf5", box=False).catalog())
-        100
+        200
     """
     unit = known_unit(length_unit, "length_unit")
     if unit is not None and not unit.measures("m"):

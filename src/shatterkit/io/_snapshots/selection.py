@@ -13,7 +13,7 @@ from shatterkit.catalog import Catalog
 from shatterkit.errors import FileError, InputError
 from shatterkit.io._boxes import far_outside
 from shatterkit.io._columns import Chooser
-from shatterkit.io._expressions import Expression, Term
+from shatterkit.io._expressions import Expression, Term, rows_of_all
 from shatterkit.io._snapshots.base import OUR_NAMES
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Selection:
         roles, length = dict(self._roles), len(columns["positions"].values)
         if "where" in roles:
             kept = np.flatnonzero(roles.pop("where").select(columns, length, path))
-            columns, length = {name: x.rows(kept) for name, x in columns.items()}, len(kept)
+            columns, length = rows_of_all(columns, kept), len(kept)
         given: dict[str, Any] = {role: x.quantity(columns, length) for role, x in roles.items()}
         positions, speeds = columns["positions"], columns["velocities"] if self._moving else None
         if speeds is not None:  # an isolated system keeps its own units, in which G has its value

@@ -45,7 +45,7 @@ def read_fixed_width(source: TextSource, style: str) -> Table:
     from astropy.io import ascii
 
     with source.open_text() as stream:
-        lines = list(source.lines_of(stream))
+        lines = [line for line in source.lines_of(stream) if line.strip()]  # or each is a row
     if style == "cds" and any(line.startswith("File Summary:") for line in lines):
         raise FileError(f"{source.path} is a ReadMe, which describes tables but holds none")
     with warnings.catch_warnings():
