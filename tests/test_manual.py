@@ -42,11 +42,13 @@ def test_python_examples_run(code, tmp_path):
     run(tmp_path, sys.executable, "example.py")
 
 
-@pytest.mark.parametrize("name", ["read_catalog", "read_snapshot"])
-def test_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "function",
+    [shatterkit.read_catalog, shatterkit.read_snapshot, shatterkit.correlation.covariance],
+)
+def test_examples_in_docstrings_run(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    function = getattr(shatterkit, name)
-    (test,) = doctest.DocTestFinder().find(function, globs={name: function})
+    (test,) = doctest.DocTestFinder().find(function, globs={function.__name__: function})
     outcome = doctest.DocTestRunner().run(test)
     assert outcome.attempted > 0 == outcome.failed
 

@@ -68,6 +68,9 @@ class Result:
         """Header cards for the table in a FITS file."""
         return {}
 
+    def _after_loading(self) -> None:
+        """Warn of anything in a saved result that is now known to mislead."""
+
     def to_table(self) -> "Table":
         """An astropy table with one row per bin or point, and the parameters as its metadata."""
         from astropy.table import Table

@@ -68,7 +68,8 @@ def labelled(catalog, labels):
     return Catalog(catalog.positions, weights=catalog.weights, shear=catalog.shear, patch=labels)
 
 
-def test_the_jackknife_equals_measuring_again_without_each_patch(rng):
+@pytest.mark.filterwarnings("ignore:.*cannot be inverted")
+def test_the_simple_jackknife_equals_measuring_again_without_each_patch(rng):
     data, randoms = (brute.random_catalog(rng, n, "flat") for n in (500, 900))
     names = np.array([-7, 3, 40, 41, 1000])
     data, randoms = (
@@ -94,8 +95,10 @@ def test_the_jackknife_equals_measuring_again_without_each_patch(rng):
     ]
     results = measure(data, randoms)
     expected = 4 * np.cov(np.transpose(samples), bias=True)
-    assert_allclose(correlation.covariance(results), expected, rtol=1e-8, atol=1e-16)
-    assert_allclose(results[0].xi_error, np.sqrt(expected.diagonal()[:2]))
+    assert_allclose(
+        correlation.covariance(results, cross_patch="simple"), expected, rtol=1e-8, atol=1e-16
+    )
+    assert_allclose(results[0].xi_error, np.sqrt(results[0].covariance().diagonal()))
     assert results[0].parameters["errors"] == "jackknife"
 
 

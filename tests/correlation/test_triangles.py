@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre
 
 from shatterkit import Catalog, correlation, mocks
-from shatterkit.errors import InputError, TooLargeError
+from shatterkit.errors import InputError, ShatterkitWarning, TooLargeError
 
 SHAPES = {"u_edges": np.array([0, 0.3, 0.7, 1]), "v_edges": np.array([-1, -0.45, 0, 0.45, 1])}
 SPACES = [("flat", 1), ("flat", 2), ("periodic", 2), ("periodic", 3), ("flat", 4), ("sky", 2)]
@@ -119,7 +119,9 @@ def test_counts_follow_szapudi_and_szalay_with_an_exact_jackknife(rng):
         for c in centres
     )
     samples = [correlation.clustering_three_point(*rest, edges=edges).zeta for rest in rests]
-    assert_allclose(result.zeta_error, np.sqrt(3 * np.var(samples, axis=0)), rtol=1e-8)
+    with pytest.warns(ShatterkitWarning, match="cannot be inverted"):
+        errors = np.sqrt(result.covariance(cross_patch="simple").diagonal())
+    assert_allclose(errors, np.sqrt(3 * np.var(samples, axis=0)).ravel(), rtol=1e-8)
 
 
 def rotated(catalog, rng):

@@ -40,14 +40,29 @@ def patch_centers(points: Points, count: int, *, threads: int | None = None) -> 
     sample[here] = _places(catalog[rows[here]])
     ranks.add_up([sample])
     centres = _equal_shares(sample, count)
-    for _ in range(_ROUNDS):
+    rounds = reseeded = 0
+    while rounds < _ROUNDS:
         labels = nearest_centres(sample, centres, runner)
         sizes = np.bincount(labels, minlength=count)
-        for centre, column in zip(centres.T, sample.T, strict=True):  # an empty patch stays put
+        for centre, column in zip(centres.T, sample.T, strict=True):
             np.divide(np.bincount(labels, column, count), sizes, out=centre, where=sizes > 0)
+        if sizes.all() or reseeded == _ROUNDS:
+            rounds += 1
+        else:
+            _split_largest(centres, sample, labels, sizes)
+            rounds, reseeded = min(rounds, _ROUNDS - 10), reseeded + 1
     if catalog.ra is not None:
         centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-300)
     return np.asarray(centres)
+
+
+def _split_largest(centres: Array, sample: Array, labels: Array, sizes: Array) -> None:
+    """Give each empty patch half of a large one. Between separate fields it would stay empty."""
+    for empty, large in zip(
+        np.flatnonzero(sizes == 0), np.argsort(-sizes, kind="stable"), strict=False
+    ):
+        if sizes[large] > 1:
+            centres[[large, empty]] = _equal_shares(sample[labels == large], 2)
 
 
 def _places(catalog: Catalog) -> Array:

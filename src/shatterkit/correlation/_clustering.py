@@ -1,5 +1,6 @@
 """The two-point correlation function of counts, its multipoles, and its projection."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,8 +17,9 @@ from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._counts import possible_pairs
 from shatterkit.correlation._pair_sums import count_pairs
+from shatterkit.correlation._patch_weights import Sums, part, weight_of_all
 from shatterkit.correlation._patches import Patches, Patching, Tally
-from shatterkit.correlation._resampling import Sums, pack, part
+from shatterkit.correlation._resampling import pack
 from shatterkit.correlation._two_point import TwoPoint
 from shatterkit.errors import InputError
 from shatterkit.result import ratio, record
@@ -26,7 +28,7 @@ from shatterkit.result import ratio, record
 _TERMS = {"dd": ("d1", "d2"), "dr": ("d1", "r2"), "rd": ("r1", "d2"), "rr": ("r1", "r2")}
 
 
-def _possible(sums: Sums, parameters: Mapping[str, Any], term: str, power: int = 1) -> float:
+def _possible(sums: Sums, parameters: Mapping[str, Any], term: str, power: int = 1) -> Any:
     first, second = (sums[f"n_{side}"] for side in _TERMS[term])
     if term == "rr" and parameters["shared_randoms"] and not parameters["auto"]:
         return 2 * possible_pairs(first, second, True, power)  # counted in both orders
@@ -35,8 +37,10 @@ def _possible(sums: Sums, parameters: Mapping[str, Any], term: str, power: int =
 
 def _fractions(sums: Sums, parameters: Mapping[str, Any]) -> dict[str, Array]:
     """Each term's weight in a bin, as a fraction of its weight at all separations."""
-    terms = [term for term in _TERMS if term in sums]
-    found = {term: ratio(sums[term][..., 1], _possible(sums, parameters, term)) for term in terms}
+    found = {}
+    for term in (term for term in _TERMS if term in sums):
+        formula = functools.partial(_possible, parameters=parameters, term=term)
+        found[term] = ratio(sums[term][..., 1], weight_of_all(sums, formula, 2))
     uniform = found["rr"] if "rr" in found else sums["volume"][..., 1]
     return {"rr": uniform, "dr": uniform, "rd": found.get("dr", uniform)} | found
 
@@ -49,7 +53,7 @@ def _xi(sums: Sums, parameters: Mapping[str, Any]) -> Array:
 def _poisson_noise(sums: Sums, parameters: Mapping[str, Any]) -> Array:
     """The scatter of xi if each term were a Poisson count of independent pairs."""
     terms, variance = _fractions(sums, parameters), np.zeros(())
-    for term in _TERMS.keys() & sums.keys():
+    for term in (term for term in _TERMS if term in sums):
         effective = ratio(
             _possible(sums, parameters, term) ** 2, _possible(sums, parameters, term, 2)
         )

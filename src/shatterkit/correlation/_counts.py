@@ -15,8 +15,9 @@ from shatterkit.catalog import Points, as_catalogs
 from shatterkit.correlation._binning import Binning, LineOfSight
 from shatterkit.correlation._noise import shot_variance
 from shatterkit.correlation._pair_sums import count_pairs
+from shatterkit.correlation._patch_weights import Sums
 from shatterkit.correlation._patches import Patches, Patching
-from shatterkit.correlation._resampling import Sums, pack, scale_to_whole
+from shatterkit.correlation._resampling import pack, scale_to_whole
 from shatterkit.correlation._two_point import TwoPoint
 from shatterkit.result import ratio, record
 
@@ -44,11 +45,11 @@ class PairCounts(TwoPoint):
         return {"weight": sums["pairs"][..., 1] * scale_to_whole(sums, fields)}
 
 
-def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> float:
+def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> Any:
     """The sum over all pairs of (w w)^power, from the moments of two catalogues or of one."""
     if same:
-        return float(first[power] ** 2 - first[2 * power]) / 2
-    return float(first[power] * second[power])
+        return (first[power] ** 2 - first[2 * power]) / 2
+    return first[power] * second[power]
 
 
 @job(parts=("a", "b"))

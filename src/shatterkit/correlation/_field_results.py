@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import in_unit, require_finite
 from shatterkit._engine.memory import Array
 from shatterkit._units import Unit
-from shatterkit.correlation._resampling import Correlation, Sums
+from shatterkit.correlation._patch_weights import Sums
+from shatterkit.correlation._resampling import Correlation
 from shatterkit.correlation._two_point import TwoPoint
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.result import ratio, record
@@ -154,6 +155,10 @@ class ApertureMass(Correlation):
 
     statistics = ("e_mode", "b_mode")
     _tabulated = ("radii", "e_mode", "e_mode_error", "b_mode", "b_mode_error")
+
+    @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return 2
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:

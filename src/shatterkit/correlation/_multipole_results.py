@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from shatterkit._checks import as_edges, in_unit
 from shatterkit._engine.memory import Array
 from shatterkit._units import DEGREES
-from shatterkit.correlation._resampling import Correlation, Sums, part
+from shatterkit.correlation._patch_weights import Sums, part
+from shatterkit.correlation._resampling import Correlation
 from shatterkit.errors import InputError
 from shatterkit.result import bin_centres, grid_labels, ratio, record
 
@@ -89,6 +90,10 @@ class _TwoSides(Correlation):
 
     statistics = ("zeta",)
     _tabulated = ("zeta", "zeta_error")
+
+    @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return 1  # a triangle belongs to the patch of its centre
 
     def _units(self) -> dict[str, str | None]:
         return {f"r{x}_{end}": self.parameters["unit"] for x in "12" for end in ("low", "high")}

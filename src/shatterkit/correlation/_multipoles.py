@@ -24,8 +24,9 @@ from shatterkit.correlation._harmonics import BY_CONJUGATE, BY_FIELD, BY_WEIGHT
 from shatterkit.correlation._multipole_results import ThreePointMultipoles, noise_of_multipoles
 from shatterkit.correlation._multipole_rule import N_LIMITS, MultipoleLists, MultipoleRule
 from shatterkit.correlation._noise import shot_variance
+from shatterkit.correlation._patch_weights import without
 from shatterkit.correlation._patches import Patches, Patching, Tally
-from shatterkit.correlation._resampling import pack, without
+from shatterkit.correlation._resampling import pack
 from shatterkit.correlation._samples import (
     Field,
     as_theta,

@@ -7,6 +7,7 @@ from shatterkit._checks import import_extra, with_own_unit
 from shatterkit._cosmology import as_redshifts
 from shatterkit.correlation._clustering import Clustering
 from shatterkit.correlation._field_results import ShearCorrelation, TangentialShear
+from shatterkit.correlation._patch_weights import CrossPatch
 from shatterkit.correlation._resampling import Correlation, Method, covariance
 from shatterkit.errors import InputError
 from shatterkit.result import bin_centres
@@ -24,6 +25,7 @@ def to_sacc(
     redshifts: Mapping[str, tuple[Any, Any]] | None = None,
     method: Method = "jackknife",
     seed: int | None = None,
+    cross_patch: CrossPatch = "match",
 ) -> Any:
     """A `sacc.Sacc` of angular w, gamma_t, xi+ and xi-, with angles in arcminutes.
 
@@ -65,7 +67,9 @@ def to_sacc(
                 )
     every = list(results.values())
     if any(each.parameters["patch_key"] for each in every):
-        data.add_covariance(covariance(every, method=method, seed=seed)[kept][:, kept])
+        data.add_covariance(
+            covariance(every, method=method, seed=seed, cross_patch=cross_patch)[kept][:, kept]
+        )
     else:
         data.add_covariance(noise)
     return data

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from shatterkit._engine.memory import Array
 from shatterkit.correlation._estimators import shot_noise, szapudi_szalay
 from shatterkit.correlation._field_results import aperture_radii
-from shatterkit.correlation._resampling import Correlation, Sums, part
+from shatterkit.correlation._patch_weights import Sums, part
+from shatterkit.correlation._resampling import Correlation
 from shatterkit.correlation._skewness import combine, skewness_kernels
 from shatterkit.errors import InputError
 from shatterkit.result import grid_labels, ratio, record
@@ -28,6 +29,10 @@ class ThreePoint(Correlation):
     v_edges: Array | None = None
     ntriangles: Array
     weight: Array
+
+    @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return 3
 
     def _labels(self) -> dict[str, Array]:
         if self.u_edges is None or self.v_edges is None:
@@ -74,7 +79,7 @@ class ThreePointClustering(ThreePoint):
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
         weights = [sums[name][..., 1] for name in ("ddd", "ddr", "drr", "rrr")]
-        return {"zeta": szapudi_szalay(weights, sums["n_d"], sums["n_r"])}
+        return {"zeta": szapudi_szalay(weights, sums)}
 
 
 def _natural_components(sums: Sums) -> Array:
@@ -152,6 +157,10 @@ class ApertureSkewness(Correlation):
 
     statistics = ("eee", "eeb", "ebb", "bbb")
     _tabulated = ("radii", *(name + end for name in statistics for end in ("", "_error")))
+
+    @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return 3
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:

@@ -10,7 +10,8 @@ from shatterkit import _sphere
 from shatterkit._engine.memory import Array
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._estimators import szapudi_szalay
-from shatterkit.correlation._resampling import Correlation, Sums, scale_to_whole
+from shatterkit.correlation._patch_weights import Sums
+from shatterkit.correlation._resampling import Correlation, scale_to_whole
 from shatterkit.result import Result, grid_labels, ratio, record
 
 
@@ -49,6 +50,10 @@ class TupleCounts(_ByMatcher, Correlation):
     _tabulated = ("count", "low", "high", "weight", "weight_error")
 
     @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return int(fields["lower"].shape[-1])
+
+    @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
         return {"weight": _shaped(sums["tuples"][:, 1] * scale_to_whole(sums, fields), fields)}
 
@@ -85,9 +90,13 @@ class TupleClustering(_ByMatcher, Correlation):
     _tabulated = ("zeta", "zeta_error", "low", "high")
 
     @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return int(fields["lower"].shape[-1])
+
+    @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
         weights = [sums[f"term{k}"][:, 1] for k in range(fields["lower"].shape[-1] + 1)]
-        return {"zeta": _shaped(szapudi_szalay(weights, sums["n_d"], sums["n_r"]), fields)}
+        return {"zeta": _shaped(szapudi_szalay(weights, sums), fields)}
 
 
 @record
@@ -132,6 +141,10 @@ class NPoint(Correlation):
 
     statistics = ("zeta",)
     _tabulated = ("zeta", "zeta_error", "ntuples", "weight")
+
+    @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return int(fields["parameters"]["order"])
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:

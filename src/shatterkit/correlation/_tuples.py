@@ -295,7 +295,10 @@ def clustering_tuples(
             tallies[f"term{k}"] = _stacked([search.count().tally for search in searches])
             bounds.append([tallies[f"term{k}"].total[:, 1]] * 2)
     moments = tallies["n_d"].total, tallies["n_r"].total
-    terms = np.array(bounds) * np.array(coefficients(*moments, order))[:, None, None]
+    terms = (
+        np.array(bounds)
+        * np.array(coefficients({"n_d": moments[0], "n_r": moments[1]}, order))[:, None, None]
+    )
     excess = np.sort(terms[:-1], axis=1).sum(axis=0)
     corners = ratio(excess[:, None], np.abs(terms[-1])).reshape(4, -1) + (-1) ** order
     noise = shot_noise(tallies[f"term{order}"].total[:, 1], *moments, order)

@@ -1,6 +1,7 @@
 """The base of results that are binned by separation."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +20,10 @@ class TwoPoint(Correlation):
     """The weighted mean over each bin's pairs, if it was asked for."""
 
     _second_axes: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _order(cls, fields: Mapping[str, Any]) -> int:
+        return 2
 
     @property
     def separation(self) -> Array:

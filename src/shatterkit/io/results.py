@@ -94,7 +94,9 @@ def load(path: PathLike) -> Any:
                 f"reads up to {FORMAT_VERSION}; upgrade it"
             )
         fields = {name: _restore(x, columns, arrays) for name, x in description["fields"].items()}
-        return _result_class(path, description["type"])(**fields)
+        result = _result_class(path, description["type"])(**fields)
+    result._after_loading()
+    return result
 
 
 def _result_class(path: Path, name: str) -> type[Result]:
