@@ -20,7 +20,7 @@ _WHOLE_NAMES = {
     r"km ?(/ ?s(ec)?|[ .]?s\^?-1|ps|s)": "km / s",
     r"pixels?|px": "pix",
 }
-_SEXAGESIMAL = re.compile(r"[-+s]?([hd])\1?[: ]?mm?([: ]?ss?)?(\.[ms]+)?", re.IGNORECASE)
+_SEXAGESIMAL = re.compile(r"[-+s]?([hd])\1?[: ]?m(?:m|in)?([: ]?ss?)?(\.[ms]+)?", re.IGNORECASE)
 _PARSEC = re.compile(r"(?<![a-z])([cp]?)([kmg]?)pc(cm)?(?![a-z])", re.IGNORECASE)
 _SUN = re.compile(r"(?<![a-z])(m_?\{?\\?(sun|sol(ar)?|odot)\}?|solmass)(?![a-z])", re.IGNORECASE)
 _LITTLE_H = re.compile(r"(?<![A-Za-z])(little)?h(?![A-Za-z])")
@@ -30,6 +30,8 @@ _ROUND_LENGTHS = ("Gpc", "Mpc", "kpc", "pc", "AU", "km", "m", "cm")
 def bare(text: str) -> str:
     """A unit's text without the brackets or quotes around it, and empty if it says "none"."""
     text = text.strip()
+    if text.startswith("Angle["):  # as the Gaia archive writes them
+        text = text.removeprefix("Angle")
     if len(text) > 1 and text[0] + text[-1] in ("[]", "()", '""', "''"):
         text = text[1:-1].strip() if not re.search(r"[\])]", text[1:-1]) else text
     return "" if text.lower() in _NO_UNIT else text

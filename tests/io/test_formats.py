@@ -349,3 +349,29 @@ def test_headers_that_claim_too_much_are_refused_in_little_memory(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("refers", [True, False])
+@pytest.mark.parametrize(("frame", "equinox"), [("fk4", "B1950"), ("fk5", "J1975")])
+def test_a_votable_s_coordinate_system_is_obeyed(tmp_path, frame, equinox, refers):
+    ref = 'ref="old"' * refers
+    (tmp_path / "t.xml").write_text(
+        f'<VOTABLE version="1.1"><RESOURCE><COOSYS ID="old" system="eq_{frame.upper()}" '
+        f'equinox="{equinox}"/><TABLE><FIELD name="RA" datatype="double" unit="deg" {ref}/>'
+        f'<FIELD name="Dec" datatype="double" unit="deg" {ref}/><DATA><TABLEDATA>'
+        "<TR><TD>10</TD><TD>20</TD></TR></TABLEDATA></DATA></TABLE></RESOURCE></VOTABLE>"
+    )
+    expected = SkyCoord(10, 20, unit="deg", frame=frame, equinox=equinox).icrs
+    catalog = read_catalog(tmp_path / "t.xml")
+    assert_allclose([catalog.ra[0], catalog.dec[0]], [expected.ra.deg, expected.dec.deg])
+
+
+def test_daophot_rows_run_over_several_lines(tmp_path):
+    lines = ["#K TASK = phot name %-23s", "#", "#N ID    XCENTER\\", "#U ##    pixels\\"]
+    lines += ["#F %-9d  %-10.3f", "#", "#N YCENTER   MAG\\", "#U pixels    mag\\"]
+    lines += ["#F %-13.3f   %-12.3f", "#", "1        10.500\\", "   20.500    15.000"]
+    lines += ["2        30.500\\", "   40.500    16.000"]
+    padded = (x[:-1].ljust(79) + "\\" if x.endswith("\\") else x.ljust(80) for x in lines)
+    (tmp_path / "t.mag").write_text("\n".join(padded))
+    catalog = read_catalog(tmp_path / "t.mag", positions="col2,YCENTER")
+    assert_array_equal(catalog.positions, [[10.5, 20.5], [30.5, 40.5]])

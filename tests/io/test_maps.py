@@ -5,6 +5,7 @@ import healsparse
 import numpy as np
 import pytest
 import sacc
+from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shatterkit
@@ -165,3 +166,20 @@ def test_sacc_reads_back_the_values_and_the_covariance(rng, tmp_path, patches):
     rows = data.indices(sacc.standard_types.galaxy_shearDensity_xi_t, ("s", "l"))
     assert_allclose(np.diag(data.covariance.dense)[rows], results["s", "l"].gamma_t_error ** 2)
     assert_allclose(data.get_mean(sacc.standard_types.galaxy_density_xi), results["l", "l"].xi)
+
+
+@pytest.mark.parametrize("number", [1, "1", -1])
+def test_a_column_s_number_is_never_a_constant(tmp_path, number):
+    hp.write_map(tmp_path / "m.fits", np.arange(12.0))
+    with pytest.raises(FileError, match="no column is named"):
+        shatterkit.read_map(tmp_path / "m.fits", weights=number)
+
+
+def test_the_indexing_that_a_header_states_decides(tmp_path):
+    path = tmp_path / "m.fits"
+    hp.write_map(path, np.arange(12.0))
+    fits.setval(path, "OBJECT", value="PARTIAL", ext=1)
+    assert shatterkit.read_map(path).scalar.tolist() == list(range(12))
+    fits.setval(path, "ORDERING", value="NUNIQ", ext=1)
+    with pytest.raises(FileError, match="many sizes"):
+        shatterkit.read_map(path)

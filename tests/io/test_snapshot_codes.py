@@ -134,14 +134,15 @@ def test_other_units_and_cosmologies(path):
         write(path, "gadget4", Parameters={"HubbleParam": 1.0, "Hubble": 0.07})
     )
     assert (snapshot.units["positions"], snapshot.h) == ("kpc", pytest.approx(0.7, 1e-5))
-    snapshot = read_snapshot(
-        write(
-            path,
-            "arepo",
-            Parameters={"ComovingIntegrationOn": 0},
-            Header={"UnitVelocity_in_cm_per_s": 1.0},
+    with pytest.warns(ShatterkitWarning, match="free of its h"):
+        snapshot = read_snapshot(
+            write(
+                path,
+                "arepo",
+                Parameters={"ComovingIntegrationOn": 0},
+                Header={"UnitVelocity_in_cm_per_s": 1.0},
+            )
         )
-    )
     catalog = snapshot.catalog(velocities=True)
     assert (catalog.unit, catalog.column_units["velocities"]) == ("kpc", "cm / s")
     assert_array_equal(catalog.velocities, 100 * X)
@@ -376,3 +377,31 @@ def test_fuzzed_tipsy_ends_in_a_result_or_a_clear_error(tmp_path, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (outcomes, peak < 5e6) == ({9, "named"}, True)
+
+
+def test_early_swift_is_known_by_its_hydro_scheme(path):
+    gas = {0: {"Coordinates": X, "SmoothingLength": [1.0, 2, 3]}}
+    scheme = {"Kernel function": b"Cubic spline (M4)"}
+    snapshot = read_snapshot(write(path, "swift", gas, without=["Code"], HydroScheme=scheme))
+    assert_allclose(snapshot.read("smoothing_length"), 1.825742 * np.array([1, 2, 3]))
+
+
+def test_h_in_a_run_that_does_not_expand(path):
+    write(path, "arepo", Parameters={"ComovingIntegrationOn": 0})
+    with pytest.warns(ShatterkitWarning, match="free of its h = 0.7"):
+        assert read_snapshot(path).units["positions"] == "kpc"
+    with h5py.File(path, "a") as file:
+        for name in ("Coordinates", "Masses"):
+            file[f"PartType1/{name}"].attrs["unit"] = "code_unit / small_h"
+    assert read_snapshot(path).units["positions"] == "kpc/h"
+
+
+def test_a_scale_factor_marks_expansion_even_without_omega(path):
+    snapshot = read_snapshot(write(path, Header={"Omega0": 0.0}))
+    assert_allclose(snapshot.read("velocities"), 100 * X * np.sqrt(0.5))
+
+
+def test_a_header_need_not_count_the_particles(path):
+    assert_array_equal(
+        read_snapshot(write(path, without=["NumPart_ThisFile"])).catalog().positions, X
+    )

@@ -341,3 +341,77 @@ def test_text_past_a_limit_is_refused_in_little_memory(tmp_path, content, messag
         assert tracemalloc.get_traced_memory()[1] < 4e7
     finally:
         tracemalloc.stop()
+
+
+def test_padding_makes_no_blank_cells_in_a_table_without_names(tmp_path):
+    text = "".join(f"  {x:.3f}    {x + 1:.3f}    {x + 2:.3f}    \n" for x in (1.0, 2.0, 3.0))
+    catalog = read_text(tmp_path, text, positions="col1,col3")
+    assert_array_equal(catalog.positions, [[1, 3], [2, 4], [3, 5]])
+
+
+def test_columns_that_touch_are_never_taken_for_one(tmp_path):
+    rows = ["M 1     1.5  -2.6 -3.1", "M 22   12.5 -12.6   13.1", "M3      2.5   1.5 -130.5"]
+    rows += ["M 4     2.5   1.5-130.5"]
+    with pytest.raises(ShatterkitError):
+        read_text(tmp_path, "\n".join(["name      X     Y     Z", *rows]), positions="X")
+
+
+@pytest.mark.parametrize("below", ["#X/Y/Z: Halo position (Mpc/h).", "# A comment line here"])
+def test_a_remark_below_a_commented_header_is_not_the_header(tmp_path, below):
+    catalog = read_text(
+        tmp_path, f"#m(0) a(1) b(2) c(3)\n{below}\n1 2 3 4\n5 6 7 8\n", positions="a,c"
+    )
+    assert_array_equal(catalog.positions, [[2, 4], [6, 8]])
+
+
+def test_a_number_never_chooses_another_column_of_the_same_name(tmp_path):
+    catalog = read_text(tmp_path, "# id pix pix\n1 2 3\n4 5 6\n", positions="col2,col3")
+    assert_array_equal(catalog.positions, [[2, 3], [5, 6]])
+    with pytest.raises(InputError, match="several columns are named"):
+        read_text(tmp_path, "# x y a a\n1 2 3 4\n", weights="col4")
+
+
+def vizier(name, rows):
+    header = "Name\tNote\tlon\tlat\tv\tm\n \t \tdeg\tdeg\tkm/s\tmag\n----\t-\t---\t---\t--\t--\n"
+    return (
+        f"\n#Table\t{name.replace('/', '_')}:\n#Name: {name}\n#Column\tName\t(a4)\n{header}{rows}"
+    )
+
+
+def test_one_of_the_tables_of_a_vizier_file_is_chosen(tmp_path):
+    text = (
+        "#RESOURCE=yCat\n"
+        + vizier("J/a", "A\tb\t1\t2\t\t\n")
+        + vizier("J/b", "B\t\t3\t4\t5\t6\n" * 2)
+    )
+    angles = {"ra": "lon", "dec": "lat"}
+    assert_allclose(read_text(tmp_path, text, table=0, **angles).ra, [1])
+    assert_allclose(read_text(tmp_path, text, table="J/b", **angles).dec, [4, 4])
+    with pytest.raises(FileError, match=r"0 \(J/a\), 1 \(J/b\)"):
+        read_text(tmp_path, text, **angles)
+
+
+def test_no_row_below_a_rule_becomes_the_header(tmp_path):
+    text = vizier("J/a", "A\tb\tnone\tgiven\tfor\tthis\n" + "B\t\t3\t4\t5\t6\n" * 3)
+    with pytest.raises(ShatterkitError, match="given"):
+        read_text(tmp_path, text, positions="v,lat", length_unit="pc", where="Name != 'C'")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ra_deg,ra_hours,dec\n15,1,2\n",
+        "RA_ICRS,_RA.icrs,DE_ICRS,_DE.icrs\n15,15.1,2,2.1\n",
+        "_RA,_DE,X,Positions\n15,2,1.3,7\n",
+        "s_ra,s_dec\n15,2\n",
+        "RA\tDE\nh min s\tdeg\n01 00 00\t2\n",
+    ],
+)
+def test_the_names_that_archives_use(tmp_path, text):
+    catalog = read_text(tmp_path, text)
+    assert_allclose([catalog.ra[0], catalog.dec[0]], [15, 2])
+
+
+def test_a_name_with_a_sign_in_an_expression_gets_advice(tmp_path):
+    with pytest.raises(InputError, match="`BP-RP`"):
+        read_text(tmp_path, "x,y,BP-RP\n1,2,3\n", where="BP-RP > 1")

@@ -1,5 +1,6 @@
 """Deciding which column of a file plays which part."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -14,6 +15,7 @@ Column: TypeAlias = str | bool | None
 """A name or an expression; True to insist on a usual name; False for none; None for a usual one if
 it is there."""
 
+_RESTATED = re.compile(r"(?i)(?:hrs?|hours?|hms|dms)$|^_(?:ra|de)")
 _OF_A_SKYCOORD = ("ra", "dec", "l", "b", "x", "y", "z", "distance")
 
 
@@ -38,14 +40,15 @@ class Chooser:
             return [name for name in self._names if name.endswith(f".{role}")]
         # VizieR adds _RAJ2000 in degrees to a catalogue's own RAJ2000 or RA_ICRS.
         added = [name for name in found if name in ("_RAJ2000", "_DEJ2000", "_Glon", "_Glat")]
-        return added if len(added) == 1 else found
+        # Others give one angle twice: in degrees, and in hours or as VizieR's _RA.icrs.
+        own = [name for name in found if not _RESTATED.search(name)]
+        return next((each for each in (added, own) if len(each) == 1), found)
 
     def _matches(self, name: str) -> list[str]:
-        return (
-            [each for each in self._names if each == name]
-            or [self._aliases[each] for each in self._aliases if each == name]
-            or [each for each in self._names if each.lower() == name.lower()]
-        )
+        meant = name if name in self._names else self._aliases.get(name)
+        return [each for each in self._names if each == meant] or [
+            each for each in self._names if each.lower() == name.lower()
+        ]
 
     def named(self, name: str) -> str:
         """The column of this name, in another letter case if need be."""
@@ -65,6 +68,14 @@ class Chooser:
             steps = parse(text, option)
         except InputError as error:
             raise self.error(str(error)) from None
+        hidden = [
+            x for x in self._names if x in text and not x.isidentifier() and f"`{x}`" not in text
+        ]
+        if hidden and not all(self._matches(x.value) for x in steps if x.kind == "column"):
+            name = plain(max(hidden, key=len))
+            raise self.error(
+                f"in an expression, write the column {name} between backquotes: `{name}`"
+            )
         steps = [Step(x.kind, self.named(x.value)) if x.kind == "column" else x for x in steps]
         found = Expression(steps, text, option)
         if not found.columns and option not in ("weights", "scalar", "g1", "g2", "distance"):
@@ -138,6 +149,9 @@ class Chooser:
         angles = bool(self.usual("ra") or self.usual("dec") or "RAh" in self._names)
         cartesian = self.usual("positions") or self.usual("x")
         options = "choose with ra= and dec= (--ra, --dec), or with positions= (--positions)"
+        if angles and not periodic and not self.usual("y"):
+            # Beside angles, a lone X is an airmass or the like, and VizieR's Positions is a count.
+            cartesian = [x for x in self.usual("positions") if x != "Positions"]
         if on_sky or (not cartesian and (angles or (self.usual("l") and self.usual("b")))):
             return None
         if angles and not periodic:

@@ -65,7 +65,13 @@ class HealpixFile:
     def __init__(self, path: Path) -> None:
         self._path, self._table = path, FitsTable(path, 1)
         self.header = header = self._table.header
-        self._is_partial = header.get("INDXSCHM") == "EXPLICIT" or header.get("OBJECT") == "PARTIAL"
+        indexing = header.get("INDXSCHM", "EXPLICIT" if header.get("OBJECT") == "PARTIAL" else None)
+        if header.get("ORDERING") == "NUNIQ" or indexing in ("SPARSE", "LOCAL"):
+            kind = (
+                "pixels of many sizes" if header.get("ORDERING") == "NUNIQ" else f"{indexing} rows"
+            )
+            raise FileError(f"{path} has {kind}, which are not read; save it as a map of one nside")
+        self._is_partial = indexing == "EXPLICIT"
         self.names = self._table.names[self._is_partial :]
         self._ordering = {"RING": "ring", "NEST": "nested"}.get(
             str(header.get("ORDERING")).upper()[:4], ""

@@ -5,8 +5,8 @@ import re
 _ANGLE = r"(j2000|2000|icrs|gal)?(deg|degrees?|rad|radians?)?"
 _HOURS = r"(j2000|2000|icrs)?(hrs?|hours?|hms)"
 _USUAL = {
-    "ra": rf"(ra|rightascension)({_ANGLE}|{_HOURS})|alpha(win)?(j2000|sky)",
-    "dec": rf"(dec|decl|declination)({_ANGLE}|dms)|de(j2000|icrs|deg)|delta(win)?(j2000|sky)",
+    "ra": rf"(ra|rightascension)({_ANGLE}|{_HOURS})|alpha(win)?(j2000|sky)|sra",
+    "dec": rf"(dec|decl|declination)({_ANGLE}|dms)|de(j2000|icrs|deg)?|delta(win)?(j2000|sky)|sdec",
     "l": r"(l|lii|glon|gal(actic)?(l|long?|longitude))(deg)?",
     "b": r"(b|bii|glat|gal(actic)?(b|lat|latitude))(deg)?",
     "x": r"x|posx|xpos",
@@ -35,7 +35,7 @@ def _squeezed(name: str) -> str:
 
 def is_usual(name: str, role: str) -> bool:
     """Whether a column of this name would play this part."""
-    return bool(re.fullmatch(_USUAL[role], _squeezed(name)))
+    return name != "DE-" and bool(re.fullmatch(_USUAL[role], _squeezed(name)))  # DE- is a sign
 
 
 def is_position(name: str) -> bool:

@@ -139,7 +139,12 @@ def _read_columns(
 ) -> tuple[Pixels, dict[str, WithUnit]]:
     """The pixels that meet any condition, and the value of each wish on them."""
     chooser = _MapChooser(path, file.names, {str(n): name for n, name in enumerate(file.names)})
-    chosen = {role: chooser.expression(str(x), role) for role, x in wishes.items()}
+    texts = {role: str(x).strip() for role, x in wishes.items()}
+    # A whole number always counts columns, and is never a constant.
+    chosen = {
+        role: chooser.expression(chooser.named(x) if x.lstrip("+-").isdigit() else x, role)
+        for role, x in texts.items()
+    }
     names = list(dict.fromkeys(name for each in chosen.values() for name in each.columns))
     pixels, stored = file.read(names, share)
     columns = {name: Term.of(stored.pop(0), file.unit(name)) for name in names}

@@ -108,7 +108,9 @@ class Snapshot:
                 self._warn_once(caveat)
 
     def _with_h(self, unit: Unit) -> Unit:
-        return unit.with_h(self.h if self.cosmological and self.h and self.h > 0 else None)
+        # Other runs often hold a default h that means nothing.
+        applies = self.cosmological or any("/h" in x.name for x in self._stated.units.values())
+        return unit.with_h(self.h if applies and self.h and self.h > 0 else None)
 
     def _override_length(self, unit: Unit) -> None:
         stated, self._units["positions"] = self._units.get("positions"), unit

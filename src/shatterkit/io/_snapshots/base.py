@@ -85,7 +85,9 @@ class SnapshotFile:
     @property
     def is_cosmological(self) -> bool:
         """Without a flag, a run is cosmological if its time is the scale factor."""
-        expands = self.expansion.omega_m != 0 and abs(self.time * (1 + self.redshift) - 1) < 1e-4
+        expands = abs(self.time * (1 + self.redshift) - 1) < 1e-4 and (
+            self.expansion.omega_m != 0 or self.redshift > 0
+        )
         return expands if self.comoving is None else self.comoving
 
     def blocks(self, kind: int) -> list[str]:

@@ -52,6 +52,10 @@ class BinaryFile(SnapshotFile):
                     names = self._usual_order()
                 else:
                     self._places.setdefault(OUR_NAMES.get(label, label), (start, length))
+        if any(self.counts) and labelled and self._places and "positions" not in self._places:
+            raise FileError(
+                f"{path} is not a snapshot of particles: its blocks are {', '.join(self._places)[:200]}"
+            )
         if any(self.counts) and not self._layout("positions")[0]:
             raise FileError(
                 f"{path} is truncated or damaged: it has no positions for its {sum(self.counts)} particles"
@@ -71,6 +75,8 @@ class BinaryFile(SnapshotFile):
         ):  # markers wrap at 4 GB
             if self._marker(stream, position + 4 + length) == marker:
                 return position + 4, length, position + 8 + length
+        if not self.counts:  # nothing so far shows that it is Gadget's
+            raise FileError(f"{self.path} is not a Gadget snapshot, or is cut within its header")
         raise FileError(
             f"{self.path} is truncated or damaged: the block at byte {position} has no end"
         )
@@ -114,10 +120,12 @@ class BinaryFile(SnapshotFile):
             options = [
                 (kinds, 3 if name in ("positions", "velocities") else 1, size) for size in (4, 8)
             ]
-        else:  # an unknown block has the precision of the positions, and is for gas, all, or stars
-            size = self._layout("positions")[2]
+        else:  # an unknown block is for gas, all, or stars, and likeliest as precise as the positions
             options = [
-                (kinds, width, size) for width in (1, 3) for kinds in ([0], everyone, [4], [0, 4])
+                (kinds, width, size)
+                for size in (self._layout("positions")[2], 4)
+                for width in (1, 3)
+                for kinds in ([0], everyone, [4], [0, 4])
             ]
         for kinds, width, size in options if name in self._places else []:
             if (

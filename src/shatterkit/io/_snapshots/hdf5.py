@@ -12,12 +12,18 @@ from shatterkit.io._hdf5 import open_hdf5, require_readable, unit_of_dataset
 from shatterkit.io._snapshots.base import OUR_NAMES, SnapshotFile
 from shatterkit.io._snapshots.hdf5_header import take_header
 
-_MOST_TYPES = 64
+_USUAL_TYPES, _MOST_TYPES = 6, 64
 
 
 def has_header(file: Any) -> bool:
     """Whether an HDF5 file is a snapshot."""
-    return "Header" in file and "NumPart_ThisFile" in file["Header"].attrs
+    return "Header" in file and ("NumPart_ThisFile" in file["Header"].attrs or any(_lengths(file)))
+
+
+def _lengths(file: Any) -> list[int]:
+    """The number of each type, for a cut-out whose header does not say."""
+    found = [file.get(f"PartType{kind}/Coordinates") for kind in range(_USUAL_TYPES)]
+    return [len(x) if getattr(x, "shape", None) else 0 for x in found]
 
 
 class Hdf5File(SnapshotFile):
@@ -35,7 +41,7 @@ class Hdf5File(SnapshotFile):
                     else ""
                 )
                 raise FileError(f"{path} is HDF5, but has no snapshot header{hint}")
-            claimed = np.ravel(file["Header"].attrs["NumPart_ThisFile"])
+            claimed = np.ravel(file["Header"].attrs.get("NumPart_ThisFile", _lengths(file)))
             if len(claimed) > _MOST_TYPES:
                 raise FileError(
                     f"{path} claims {len(claimed)} types of particle; at most {_MOST_TYPES} are read"

@@ -55,7 +55,9 @@ def take_header(snapshot: SnapshotFile, file: Any) -> None:
     header, config = _attributes(file, "Header"), _attributes(file, "Config")
     stated = {key: x for group in _GROUPS for key, x in _attributes(file, group).items()}
     is_swift = "SWIFT" in text_of(_attributes(file, "Code").get("Code", header.get("Code", "")))
-    is_swift |= "SWIFT" in text_of(header.get("Code", ""))
+    is_swift |= (
+        "SWIFT" in text_of(header.get("Code", "")) or "HydroScheme" in file
+    )  # early versions
     types = len(snapshot.counts)
     snapshot.mass_table = [
         float(x) for x in [*np.ravel(stated.get("MassTable", [])), *[0] * types][:types]
@@ -74,7 +76,8 @@ def take_header(snapshot: SnapshotFile, file: Any) -> None:
         or 1
     )
     if "NumPart_Total" in header:
-        snapshot.is_whole = np.array_equal(header["NumPart_Total"], header["NumPart_ThisFile"])
+        own = header.get("NumPart_ThisFile", snapshot.counts)
+        snapshot.is_whole = np.array_equal(header["NumPart_Total"], own)
     flag = number_in(stated, "ComovingIntegrationOn", "Cosmological run")
     snapshot.comoving = (
         True if snapshot.light_cone and flag is None else None if flag is None else bool(flag)
@@ -179,6 +182,12 @@ def _take_units(snapshot: SnapshotFile, stated: dict[str, Any], file: Any) -> No
         if name != "velocities" and with_h in stated:
             own = _block_attributes(file, name, len(snapshot.counts))
             exponent = number_in(own, "h_scaling", "h-scale-exponent")
+            if exponent is None and "/ small_h" in text_of(own.get("unit", "")):  # as Paicos saves
+                exponent = -1
+            if exponent is None and not cosmological and h != 1:
+                snapshot.caveats.append(
+                    f"the run is not cosmological, so its units are taken to be free of its h = {h:g}"
+                )
             if cosmological if exponent is None else exponent:
                 unit = unit / names.little_h() if h == in_units else units.Unit(unit / in_units)
         elif name != "velocities" and without_h in stated and cosmological:

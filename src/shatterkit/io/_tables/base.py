@@ -11,7 +11,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from shatterkit._engine.memory import Array
+from shatterkit._files import plain
 from shatterkit._units import Unit
+from shatterkit.errors import FileError
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
@@ -58,6 +60,17 @@ class Table:
 def numbered(width: int) -> list[str]:
     """The names of columns that have none."""
     return [f"col{number + 1}" for number in range(width)]
+
+
+def choose_table(path: Path, names: Sequence[Sequence[Any]], choice: str | int | None) -> int:
+    """The number of a file's only table, or of the one with this number or one of these names."""
+    found = [n for n, x in enumerate(names) if choice is None or str(choice) in (str(n), *x)]
+    if len(found) != 1:
+        listing = ", ".join(f"{n} ({next(filter(None, x), '')})" for n, x in enumerate(names))
+        raise FileError(
+            f"{path}: choose its table with table= (--table); it has {plain(listing or 'none')}"
+        )
+    return found[0]
 
 
 def masked_where(missing: Any, values: Array) -> Array:

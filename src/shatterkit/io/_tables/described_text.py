@@ -1,4 +1,4 @@
-"""Text tables whose header declares their columns: ECSV, and SExtractor's numbered list."""
+"""Text tables whose header declares their columns: ECSV, SExtractor's numbered list, and VizieR's."""
 
 import json
 import re
@@ -11,11 +11,11 @@ from shatterkit._engine.memory import Array
 from shatterkit._files import plain
 from shatterkit.errors import FileError
 from shatterkit.io._tables.astropy_header import DescribedTable, parse_header
-from shatterkit.io._tables.base import Share, masked_where
+from shatterkit.io._tables.base import Share, choose_table, masked_where
 from shatterkit.io._tables.text import TextTable
 from shatterkit.io._tables.text_cells import SEXAGESIMAL, Dialect
 from shatterkit.io._tables.text_layout import Layout
-from shatterkit.io._tables.text_source import TextSource
+from shatterkit.io._tables.text_source import Excerpt, TextSource
 
 _NUMBERED = re.compile(r"#\s*+(?:column\s*+)?(\d{1,6})[.:)]?\s++([^\s:,]++)(.*)", re.IGNORECASE)
 
@@ -99,3 +99,19 @@ def numbered_header(source: TextSource) -> Layout | None:
     angles = frozenset(n for n, x in enumerate(rows[0] if rows else []) if SEXAGESIMAL.fullmatch(x))
     aliases = {f"col{n + 1}": name for n, name in enumerate(names)}
     return Layout(Dialect(None), names, start, units, aliases, angles=angles)
+
+
+def vizier_table(source: TextSource, choice: str | int | None) -> TextSource:
+    """The lines of one table of a VizieR file, each of which starts at a line "#Table"."""
+    starts, names = [], []
+    with source.open_text() as stream:
+        for number, line in enumerate(source.lines_of(stream)):
+            if line.startswith("#Table\t"):
+                starts.append(number)
+                names.append([line[7:].strip(" :")])
+            elif line.startswith("#Name:") and starts and number == starts[-1] + 1:
+                names[-1].insert(0, line[6:].strip())
+    chosen = choose_table(source.path, names, choice)
+    if len(starts) == 1:
+        return source
+    return Excerpt(source, range(starts[chosen], [*starts, number + 1][chosen + 1]))

@@ -23,12 +23,12 @@ _NOT_READ = {
 _MARKUP = {
     r"\s*<[?!A-Za-z]": "HTML or XML, but no VOTable",
     r'\s*(\{\s*"|\[\s*[\[{])': "JSON",
-    r"(?s).*?^\\begin\{": "LaTeX",
+    r"(?s).*?^[ \t]*+\\begin\{": "LaTeX",
 }
 
 
 def open_table(path: Path, choice: str | int | None = None) -> Table:
-    """The table in a file. `choice` is a FITS HDU, an HDF5 group or dataset, or a VOTable's table."""
+    """The table in a file. `choice` is a FITS HDU, an HDF5 group or dataset, or one of several tables."""
     with open_unpacked(path) as stream:
         head = stream.read(16)
     if unpacker_of(path) and head.startswith((b"\x89HDF", b"PAR1", b"\x93NUMPY", b"PK\x03\x04")):
@@ -52,6 +52,8 @@ def open_table(path: Path, choice: str | int | None = None) -> Table:
         source = TextSource(path)
         if re.match(r"(?s)\s*<.*?<(\w+:)?VOTABLE\b|\s*<(\w+:)?VOTABLE\b", source.start):
             return whole.read_votable(path, choice)
+        if re.search(r"(?m)^#Table\t", source.start):
+            source, choice = described_text.vizier_table(source, choice), None
         table = _open_text(source)
     if choice is not None:
         raise FileError(f"{path} holds one table, so there is no table {choice!r} to choose")
@@ -64,6 +66,8 @@ def _open_text(source: TextSource) -> Table:
         return described_text.EcsvTable(source)
     if re.search(r"(?mi)^\s*Byte-by-byte Description", start):
         return whole.read_fixed_width(source, "cds")
+    if re.match(r"#[KN] ", start) and re.search(r"(?m)^#N .*\n#U .*\n#F ", start):
+        return whole.read_fixed_width(source, "daophot")
     if re.match(r"(?:\\.*+\n|[ \t]*+\n)*+(?:\|.*\|[ \t]*\n){1,4}(?:\s*+\Z|\s*+[^|])", start) and (
         start.startswith("\\") or whole.has_ipac_types(start)
     ):

@@ -48,8 +48,14 @@ def splittings(line: str, dialect: Dialect) -> Iterator[list[str]]:
 
 
 def is_prose(fields: list[str]) -> bool:
-    """Whether a comment's words form a sentence, which may be as long as a row by chance."""
-    return not _PROSE.isdisjoint(field.lower() for field in fields)
+    """Whether a comment's words form a sentence or a definition, as long as a row by chance."""
+    return fields[0].endswith(":") or not _PROSE.isdisjoint(field.lower() for field in fields)
+
+
+def is_remark(fields: list[str]) -> bool:
+    """Whether a comment starts as a sentence does. Any other is likelier the header."""
+    first, *rest = fields
+    return bool(rest) and first.istitle() and first.isalpha() and all(map(str.islower, rest[:2]))
 
 
 def unit_in(text: str) -> str | None:
@@ -83,14 +89,15 @@ def describe(
 ) -> tuple[list[str], dict[str, str], dict[str, str]]:
     """Names, their units, and the other spellings that choose them."""
     parted = [name_and_unit(field) for field in fields]
-    repeats = Counter(name for name, _ in parted)
+    repeats, fields_alike = Counter(name for name, _ in parted), Counter(fields)
     names, units, aliases = [], {}, {}
     for n, (field, (name, unit), number) in enumerate(
         zip(fields, parted, numbered(len(fields)), strict=True)
     ):
         name = (name if repeats[name] == 1 else field) or number  # as for pos[0] and pos[1]
         names.append(name)
-        aliases[field] = name
+        if fields_alike[field] == 1:
+            aliases[field] = name
         if unit := unit or (unit_in(unit_row[n]) if unit_row else None):
             units[name] = unit
     return names, units, aliases

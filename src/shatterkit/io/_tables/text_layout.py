@@ -66,13 +66,15 @@ def find_layout(source: TextSource) -> Layout:
     guesses = [_Guess(lines, *shape) for shape in _shapes(lines)]
     if (records := _with_long_cells_joined(lines)) != lines:
         guesses += [_Guess(records, *shape) for shape in _shapes(records)]
+    guesses = [guess for guess in guesses if guess.is_possible()]
     best = max(guesses, key=lambda guess: guess.score, default=None)
     if best is None or (best.header is None and not best.rows):
         raise FileError(f"{source.path} holds no table: it is empty, or all comments")
     if best.dialect.delimiter in (None, " ") or len(best.positions) < 2:
         # Alignment also decides where a name with a space and a blank cell make up for each other.
         aligned = (_Guess(lines, each, len(each.cuts) + 1) for each in _alignments(lines))
-        best = max([*(x for x in aligned if x.rows != best.rows), best], key=lambda x: x.score[:5])
+        rivals = [x for x in aligned if x.rows != best.rows and x.is_possible()]
+        best = max([*rivals, best], key=lambda x: x.score[:5])
     layout = best.layout(records != lines)
     if doubts := best.doubtful_lines(layout.skipped):
         warn(
@@ -187,6 +189,18 @@ class _Guess:
             bool(dialect.delimiter) and width > 1 and not self.numeric,
         )
 
+    def is_possible(self) -> bool:
+        """False where padding would pass for blank cells, or a cut is missing between two columns."""
+        if self.dialect.delimiter == " ":
+            return self.header is not None and all(self.fields[1:-1])
+        if not self.dialect.cuts:
+            return True
+        rows = [cells for n, cells in self.rows.items() if self.header is None or n > self.header]
+        return not any(re.search(r"\s\s[^\s\[(]", name) for name in self.fields) and not any(
+            2 * sum(map(_holds_several_fractions, column)) > len(column)
+            for column in zip(*rows, strict=True)
+        )
+
     def _values(self, cells: list[str]) -> list[str]:
         """The cells that should be numbers."""
         return [cells[j] for j in self.numeric] if self.numeric else cells
@@ -198,8 +212,11 @@ class _Guess:
     def _find_header(self) -> tuple[Any, list[str], tuple[Any, ...]]:
         """The best line above the first sure row, its fields, and how good it is."""
         above = [n for n in range(self.first) if not is_blank(self.lines[n].lstrip("# "))]
-        candidates, is_below_a_row = [], False
+        candidates: list[tuple[Any, ...]] = []
+        is_below_a_row = False
         for n in dict.fromkeys(above[:_HEADER_CANDIDATES] + above[-_HEADER_CANDIDATES:]):
+            if n and self._underlines(self.lines[n - 1]) and any(x[0][1] for x in candidates):
+                break
             is_comment = bool(headers.COMMENT_MARK.match(self.lines[n]))
             for order, fields in enumerate(headers.splittings(self.lines[n], self.dialect)):
                 fields = self._fitted(fields)
@@ -213,6 +230,11 @@ class _Guess:
             return None, [], (0, False)
         rank, _, _, n, fields = max(candidates)
         return n, fields, rank
+
+    def _underlines(self, line: str) -> bool:
+        """Whether a line has dashes in every column, which ends a header."""
+        cells = self.dialect.split(line)
+        return is_blank(line) and len(cells) == self.width > 1 and all("-" in x for x in cells)
 
     def _fitted(self, fields: list[str]) -> list[str]:
         """The fields, if they are as many as the cells but for a delimiter at either's end."""
@@ -237,8 +259,12 @@ class _Guess:
             or (self.width == 1 and not positions and re.search(r"[,;|\t]", fields[0]))
         ):
             return ()
-        is_units = not positions and headers.are_units([headers.name_and_unit(x)[0] for x in names])
-        return positions, not is_comment and not is_units, not is_units
+        bare = [headers.name_and_unit(x)[0] for x in names]
+        is_units = not positions and headers.are_units(bare)
+        # A header may have a column m or mag, but the row of units below it has more such words.
+        unit_words = is_units * (1 + sum(bool(headers.unit_in(x)) for x in bare))
+        is_remark = is_comment and headers.is_remark(fields)
+        return positions, not is_comment and not is_units, not is_remark, -unit_words
 
     def _is_hashed_row(self, line: str) -> bool:
         cells = self.dialect.cells(line, self.width)
@@ -273,6 +299,12 @@ class _Guess:
                 break
         names, units_by_name, aliases = headers.describe(self.fields or [""] * self.width, unit_row)
         has_names = plain_header or any(map(is_position, names))
+        if not has_names:  # words of a comment that repeat, such as "##", name nothing
+            repeats = Counter(names)
+            names = [
+                x if repeats[x] == 1 else y
+                for x, y in zip(names, numbered(self.width), strict=True)
+            ]
         if not plain_header:
             aliases |= dict(zip(numbered(self.width), names, strict=True))
         return Layout(
@@ -340,3 +372,7 @@ class _Guess:
 def _is_numeric(column: tuple[str, ...]) -> bool:
     values = sum(map(is_value, column))
     return values > 0 and 2 * values >= len(column) - sum(map(is_missing, column))
+
+
+def _holds_several_fractions(cell: str) -> bool:
+    return sum("." in word and is_value(word) for word in cell.split()) > 1

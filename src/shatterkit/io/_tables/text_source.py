@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -70,20 +71,39 @@ class TextSource:
 
     def head(self, rows: int) -> list[str]:
         """The first lines, as far as some that are neither blank nor comments."""
-        lines, size, body = [], 0, 0
         with self.open_text() as stream:
-            for line in self.lines_of(stream):
-                lines.append(line)
-                size += len(line) + 32  # so that blank lines count too
-                if line.lstrip()[:1] not in ("", "#"):
-                    rows, body = rows - 1, body + len(line)
-                if rows == 0 or body > LONGEST_LINE:
-                    break
-                if size > LONGEST_HEADER:
-                    raise FileError(
-                        f"{self.path} has no rows in its first {LONGEST_HEADER} characters"
-                    )
+            return self._head_of(stream, rows)
+
+    def _head_of(self, stream: IO[str], rows: int) -> list[str]:
+        lines, size, body = [], 0, 0
+        for line in self.lines_of(stream):
+            lines.append(line)
+            size += len(line) + 32  # so that blank lines count too
+            if line.lstrip()[:1] not in ("", "#"):
+                rows, body = rows - 1, body + len(line)
+            if rows == 0 or body > LONGEST_LINE:
+                break
+            if size > LONGEST_HEADER:
+                raise FileError(f"{self.path} has no rows in its first {LONGEST_HEADER} characters")
         return lines
+
+
+class Excerpt(TextSource):
+    """Some lines of a file. Those above are blank, so that errors give the file's own numbers."""
+
+    def __init__(self, source: TextSource, kept: range) -> None:
+        self.path, self.encoding, self.lines_end_in_newline_byte = source.path, "utf-8-sig", False
+        with source.open_text() as stream:
+            lines = itertools.islice(source.lines_of(stream), kept.start, kept.stop)
+            self._text = "\n".join(lines) + "\n"
+        self.start, self._above = self._text[:_START], kept.start
+
+    def open_text(self) -> IO[str]:
+        return io.StringIO("\n" * self._above + self._text)
+
+    def head(self, rows: int) -> list[str]:
+        with io.StringIO(self._text) as stream:
+            return [""] * self._above + self._head_of(stream, rows)
 
 
 class _Window(io.RawIOBase):

@@ -1,4 +1,4 @@
-"""Formats that astropy reads, and only whole: VOTable, IPAC, and the journals' MRT."""
+"""Formats that astropy reads, and only whole: VOTable, IPAC, DAOphot and the journals' MRT."""
 
 import io
 import re
@@ -10,10 +10,16 @@ from typing import Any
 import numpy as np
 
 from shatterkit._engine.memory import Array
-from shatterkit._files import plain
 from shatterkit._units import Unit
 from shatterkit.errors import FileError
-from shatterkit.io._tables.base import Share, Table, masked_where, open_unpacked
+from shatterkit.io._tables.base import (
+    Share,
+    Table,
+    choose_table,
+    masked_where,
+    numbered,
+    open_unpacked,
+)
 from shatterkit.io._tables.text_source import TextSource
 
 _IPAC_TYPE = r"[ -]*+(?:double|float|real|int|integer|long|char|date|[dfrilc])[ -]*+"
@@ -23,6 +29,7 @@ class _AstropyTable(Table):
     def __init__(self, path: Path, table: Any) -> None:
         super().__init__(path, table.colnames)
         self._table = table
+        self.aliases = dict(zip(numbered(len(self.names)), self.names, strict=True))
         for name, column in table.columns.items():
             if column.unit is not None:
                 logarithmic = hasattr(column.unit, "function_unit")
@@ -41,12 +48,19 @@ def has_ipac_types(start: str) -> bool:
 
 
 def read_fixed_width(source: TextSource, style: str) -> Table:
-    """An IPAC table, or with the style "cds" one that starts with its byte-by-byte description."""
+    """A table in the style "ipac", "daophot", or "cds", which starts with a byte-by-byte description."""
     from astropy.io import ascii
 
     with source.open_text() as stream:
         lines = [line for line in source.lines_of(stream) if line.strip()]  # or each is a row
-    if style == "cds" and any(line.startswith("File Summary:") for line in lines):
+    if (
+        style == "cds"
+        and any(x.startswith(("File Summary:", "(End)")) for x in lines)
+        and (
+            lines[-1].startswith(("(End)", "====", "----"))
+            or sum(x.lstrip().lower().startswith("byte-by-byte") for x in lines) > 1
+        )
+    ):
         raise FileError(f"{source.path} is a ReadMe, which describes tables but holds none")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of units that it does not know, which we may not need
@@ -68,15 +82,25 @@ def read_votable(path: Path, choice: str | int | None) -> Table:
         raise FileError(f"{path} is truncated: it claims more rows or values than it has bytes")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # archives bend the standard in ways that do not matter
-        tables = list(votable.parse(io.BytesIO(content), verify="ignore").iter_tables())
-        found = [
-            x
-            for n, x in enumerate(tables)
-            if choice is None or str(choice) in (str(n), x.name, x.ID)
-        ]
-        if len(found) != 1:
-            listing = ", ".join(f"{n} ({x.name or x.ID})" for n, x in enumerate(tables)) or "none"
-            raise FileError(
-                f"{path}: choose its table with table= (--table); it has {plain(listing)}"
-            )
-        return _AstropyTable(path, found[0].to_table(use_names_over_ids=True))
+        document = votable.parse(io.BytesIO(content), verify="ignore")
+        tables = list(document.iter_tables())
+        chosen = tables[choose_table(path, [(x.name, x.ID) for x in tables], choice)]
+        table = _AstropyTable(path, chosen.to_table(use_names_over_ids=True))
+    systems = {x.ID: x for x in document.iter_coosys()}
+    for name, column in zip(table.names, chosen.fields, strict=True):
+        system = systems.get(column.ref)
+        if system is None and len(systems) == 1 and not re.search("(?i)2000|icrs", name):
+            (system,) = systems.values()
+        if system is not None and (frame := str(system.system).lower()[-3:]) in ("fk4", "fk5"):
+            table.frames[name] = {"frame": frame, "equinox": _date(system.equinox, frame)}
+    return table
+
+
+def _date(equinox: str | None, frame: str) -> dict[str, Any] | None:
+    """An equinox such as B1950, in the form that astropy saves."""
+    from astropy.time import Time
+
+    if not equinox:
+        return None
+    time = Time(equinox if equinox[0] in "BJ" else ("B" if frame == "fk4" else "J") + equinox)
+    return {"jd1": time.jd1, "jd2": time.jd2, "scale": time.scale}
