@@ -41,7 +41,11 @@ box, randoms = Catalog(x, box=1), Catalog(rng.random((3000, 3)), box=1)
 sky = Catalog.from_sky(9 * x[:, 0], 9 * x[:, 1], weights=w, scalar=x[:, 2], shear=g)
 edges = np.geomspace(0.03, 0.45, 5)
 
+# A message of the caller's own that is on its way must not be taken for one of ours.
+letter = comm.isend("mine", (comm.rank + 1) % comm.size)
 compare(correlation.pair_counts, box, edges=edges, split=True)
+assert comm.recv() == "mine"
+letter.wait()
 compare(correlation.pair_counts, box, edges=edges / 4, pi_edges=[0, 0.2, 0.4], los="x", split=True)
 compare(correlation.pair_counts, Catalog(x, patch=4 * x[:, 0] // 1), edges=edges, split=True)
 compare(correlation.clustering, box, edges=edges, split=True)

@@ -42,6 +42,22 @@ def test_ranks_give_the_serial_results():
         assert job.stdout.count("agreed") == ranks, job.stderr
 
 
+def test_a_bad_row_on_one_rank_ends_the_job_and_is_named(rng, tmp_path):
+    x = rng.random((1000, 3))
+    x[900, 0] = np.nan
+    np.save(tmp_path / "x.npy", x)
+    code = f"""
+from mpi4py import MPI
+import shatterkit
+comm = MPI.COMM_WORLD
+points = shatterkit.read_catalog({str(tmp_path / "x.npy")!r}, box=1, part=(comm.rank, comm.size))
+comm.barrier()
+"""
+    job = launch(2, sys.executable, "-c", code)
+    assert job.returncode != 0
+    assert "row 900" in job.stderr
+
+
 def test_the_command_shares_a_file_and_reports_one_error(rng, tmp_path):
     x, path = rng.random((3000, 3)), tmp_path / "x.npy"
     np.save(path, x)

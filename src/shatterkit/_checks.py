@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from shatterkit._engine.memory import Array
+from shatterkit._engine.ranks import end_job_on_uncaught_error
 from shatterkit._quantities import WithUnit, holds_quantities, is_pure, magnitude, own_unit, unit_of
 from shatterkit._units import PURE, Unit, converted, same_unit
 from shatterkit.errors import InputError, MissingExtraError, warn
@@ -177,6 +178,8 @@ def as_part(part: Any) -> tuple[int, int]:
     if np.shape(part) != (2,):
         raise InputError(f"part must be (number, how many), not {part!r}")
     count = as_integer(part[1], "the number of parts", 1)
+    if count > 1:  # the rows of one rank may be unsound, and it alone would know
+        end_job_on_uncaught_error()
     return as_integer(part[0], "the part", 0, count - 1), count
 
 

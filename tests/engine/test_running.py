@@ -16,6 +16,7 @@ from brute import clumps, python
 import shatterkit
 from shatterkit import Catalog, correlation
 from shatterkit._engine.compiler import cpu_features
+from shatterkit._engine.memory import group_limits
 from shatterkit._engine.tasks import Runner, default_threads
 from shatterkit.errors import InputError
 
@@ -24,7 +25,7 @@ import numpy as np
 from shatterkit._engine import build
 positions, order, rows = np.ones((8, 2)), np.arange(8), np.zeros((3, 8))
 build._transpose(positions, order, rows, 0, 8)
-(compiled,) = build._transpose.variants.values()
+(compiled,) = build._transpose.variants
 print(sum(compiled.stats.cache_hits.values()), rows.sum())
 """
 
@@ -168,6 +169,78 @@ def test_the_cache_is_hit_until_an_imported_file_changes(tmp_path):
     assert python(ONE_KERNEL, env=env).stdout == "0 16.0\n"
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_compiled_again(tmp_path, suffix):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    python(ONE_KERNEL, env=env)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:20])
+    assert [python(ONE_KERNEL, env=env).stdout for _ in range(2)] == ["0 16.0\n", "1 16.0\n"]
+
+
+def test_running_without_the_compiler_is_refused_clearly():
+    done = python(ONE_KERNEL, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert "unset NUMBA_DISABLE_JIT" in done.stderr
+
+
+def test_the_features_are_those_that_numba_compiles_for():
+    done = python(
+        ONE_KERNEL + "from shatterkit._engine.compiler import has_avx512\nprint(has_avx512())",
+        env=os.environ | {"NUMBA_ENABLE_AVX": "0"},
+    )
+    assert done.stdout.split()[1:] == ["16.0", "False"], done.stderr
+
+
+def test_a_child_forked_during_a_compilation_can_compile():
+    done = python(f"""
+import os, signal, threading, time
+from shatterkit._engine import compiler
+held = threading.Event()
+def compile_slowly():
+    with compiler._lock, compiler.global_compiler_lock:
+        held.set()
+        time.sleep(0.5)
+threading.Thread(target=compile_slowly).start()
+held.wait()
+if not os.fork():
+    signal.alarm(100)
+    exec({ONE_KERNEL!r})
+else:
+    os.wait()
+""")
+    assert done.stdout.split()[1:] == ["16.0"], done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "name"),
+    [
+        ("0::/slurm/job_1/step_0", "slurm/job_1", "memory.max"),
+        ("7:memory:/slurm/job_1/step_0", "memory/slurm/job_1", "memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_an_enclosing_control_group_is_seen(tmp_path, line, folder, name):
+    job = tmp_path / "sys/fs/cgroup" / folder
+    for each in (job / "step_0", tmp_path / "proc/self"):
+        each.mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"3:cpu:/other\n{line}\n")
+    (job / name).write_text("4096\n")
+    (job / "step_0" / name).write_text("max\n")
+    assert group_limits(tmp_path) == [4096]
+
+
+def test_errors_do_not_depend_on_the_hash_seed():
+    code = """
+from shatterkit import correlation, mocks
+data, other, randoms = (mocks.uniform(n, box=1.0, seed=n) for n in (301, 403, 907))
+for second in (None, other):
+    result = correlation.clustering(data, randoms, other=second, edges=[0.1, 0.2, 0.3])
+    print(result.xi_error.tobytes().hex())
+"""
+    outputs = {python(code, env=os.environ | {"PYTHONHASHSEED": x}).stdout for x in "1234"}
+    assert len(outputs) == 1
+    assert len(outputs.pop().split()) == 2
+
+
 def test_without_a_writable_cache_it_runs_and_warns_once(tmp_path):
     package = tmp_path / "shatterkit"
     ignore = shutil.ignore_patterns("__pycache__")
@@ -197,7 +270,7 @@ from shatterkit import correlation
 from shatterkit._engine.walk import _walk
 points = np.random.default_rng(0).random((3000, 3))
 print(correlation.pair_counts(points, edges=[0, 0.1, 0.3]).npairs)
-(compiled,) = _walk.variants.values()
+(compiled,) = _walk.variants
 code = compiled.inspect_llvm(compiled.signatures[0])
 assert "NRT_incref" not in code.partition("define")[2].partition("\\ndefine")[0]
 """,

@@ -7,25 +7,26 @@ No fast-math flag is set, so NaN compares as it should and scalar arithmetic rou
 import functools
 import hashlib
 import inspect
+import os
 import re
 import sys
 import threading
 import types as pytypes
-import warnings
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding
 from numba import types
-from numba.core import event
+from numba.core import codegen, event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaError
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
 from numba.extending import overload, register_jitable
 
 from shatterkit._engine.helpers import HelperCompiler
-from shatterkit.errors import ShatterkitWarning, caller_level
+from shatterkit.errors import ShatterkitError, warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
@@ -38,6 +39,16 @@ _IMPORT = re.compile(r"^from shatterkit([\w.]*) import (\([^)]*\)|.*)", re.MULTI
 _LAYOUT = 0x503  # NumPy's flags for an array that is contiguous either way, aligned and writeable
 _method_arity: dict[str, int] = {}
 _lock = threading.RLock()
+
+CHECKS_BOUNDS = bool(numba.config.BOUNDSCHECK)
+"""Set by NUMBA_BOUNDSCHECK=1, which here covers vector loads and stores too."""
+
+if hasattr(os, "register_at_fork"):
+    # A child has none of the threads that would release these, so a fork waits for any compilation.
+    for _each in (global_compiler_lock, _lock):  # taken in the reverse order
+        os.register_at_fork(
+            before=_each.acquire, after_in_parent=_each.release, after_in_child=_each.release
+        )
 
 
 def inline(function: Function) -> Function:
@@ -84,7 +95,6 @@ def _register_method(name: str, example: Callable[..., Any]) -> None:
 
 def kernel(function: Function) -> Function:
     """Make `function` an entry point: compiled on first use, cached, and run without the GIL."""
-    variants: dict[Hashable, Any] = {}
     entries: dict[Hashable, Any] = {}
 
     @functools.wraps(function)
@@ -93,11 +103,13 @@ def kernel(function: Function) -> Function:
         if key not in entries:
             with _lock:
                 if key not in entries:
-                    variants[key] = _compile(function, args)
+                    compiled = _compile(function, args)
                     # Straight to the machine code: Numba's own look at the types holds the GIL for long.
-                    entries[key] = variants[key].get_overload(variants[key].signatures[0])
+                    entries[key] = compiled.get_overload(compiled.signatures[0])
+                    variants.append(compiled)
         return entries[key](*args)
 
+    variants: list[Any] = []  # which keep their machine code alive
     call.variants = variants  # type: ignore[attr-defined]
     return cast(Function, call)
 
@@ -122,10 +134,16 @@ def _compile(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     Numba checks only the entry point's own file for edits, and shares one unlocked index between
     signatures. A name of its own per signature, source and CPU avoids stale code and races.
     """
+    if numba.config.DISABLE_JIT:
+        raise ShatterkitError(
+            "kernels use vector types that exist only when compiled; unset NUMBA_DISABLE_JIT"
+        )
     signature = tuple(numba.typeof(arg) for arg in args)
     modules = {function.__module__} | {cls.__module__ for cls in _tuple_classes(args) - {tuple}}
     ours = all(name.startswith("shatterkit.") for name in modules)
-    stamp = hashlib.sha256(repr((signature, cpu_features(), numba.config.BOUNDSCHECK)).encode())
+    stamp = hashlib.sha256(
+        repr((signature, cpu_features(), CHECKS_BOUNDS, int(numba.config.OPT))).encode()
+    )
     if ours:
         for path in sorted(set().union(*map(_sources_of, modules))):
             stamp.update(path.read_bytes())
@@ -136,7 +154,7 @@ def _compile(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     with event.install_listener("numba:compile", _CompileNotice()):
         if ours:
             try:
-                return numba.njit([signature], nogil=True, cache=True, **_FLAGS)(copy)
+                return _through_cache(copy, signature)
             except (RuntimeError, OSError) as error:
                 if isinstance(error, RuntimeError) and "cannot cache" not in str(error):
                     raise
@@ -144,8 +162,27 @@ def _compile(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         return numba.njit([signature], nogil=True, **_FLAGS)(copy)
 
 
+def _through_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    compiled = numba.njit(nogil=True, cache=True, **_FLAGS)(function)
+    try:
+        compiled.compile(signature)
+    except (NumbaError, OSError):
+        raise
+    except (
+        Exception
+    ):  # a crash can leave a file empty or cut short, and pickle then raises anything
+        damaged = list(Path(compiled.stats.cache_path).glob(f"*.{function.__qualname__}-*"))
+        if not damaged:
+            raise
+        for path in damaged:
+            path.unlink(missing_ok=True)
+        compiled.compile(signature)
+    return compiled
+
+
 def _module_path(module: str) -> Path:
-    return _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    path = _PACKAGE.joinpath(*module.split(".")[1:])
+    return path / "__init__.py" if path.is_dir() and path != _PACKAGE else path.with_suffix(".py")
 
 
 @functools.cache
@@ -168,16 +205,19 @@ def _sources_of(module: str) -> frozenset[Path]:
 def cpu_features() -> str:
     """The LLVM features that kernels are compiled for, such as "+avx2,-avx512f"."""
     chosen = numba.config.CPU_FEATURES
-    return str(binding.get_host_cpu_features().flatten() if chosen is None else chosen)
+    return str(codegen.get_host_cpu_features() if chosen is None else chosen)
+
+
+def has_avx512() -> bool:
+    """Whether a whole vector fits one register."""
+    return "+avx512f" in cpu_features()
 
 
 @functools.cache
 def _warn_uncached() -> None:
-    warnings.warn(
+    warn(
         "compiled code cannot be saved, so every run will compile it again; "
-        "set NUMBA_CACHE_DIR to a writable directory",
-        ShatterkitWarning,
-        stacklevel=caller_level(),
+        "set NUMBA_CACHE_DIR to a writable directory"
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from shatterkit._engine.compiler import cpu_features, inline
+from shatterkit._engine.compiler import has_avx512, inline
 from shatterkit._engine.vector import (
     Vec,
     mask_bits,
@@ -17,7 +17,7 @@ from shatterkit._engine.vector import (
     where,
 )
 
-_GUESSES = "+avx512f" in cpu_features()  # elsewhere the rough inverse root is already exact
+_GUESSES = has_avx512()  # elsewhere the rough inverse root is already exact
 _LN2 = math.log(2)
 _LN2_HIGH = math.floor(_LN2 * 2**32) / 2**32  # its products with an exponent are exact
 _LN2_LOW = 1.9082149292705877e-10

@@ -1,5 +1,7 @@
 """Arrays laid out for vectors, and refusal of those that cannot fit."""
 
+import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -39,15 +41,33 @@ def frozen(array: Array) -> Array:
 
 
 def memory_limit() -> int:
-    """Bytes that this process could use at most: the machine's, or its control group's."""
+    """Bytes that this process could use at most: the machine's, or its control groups'."""
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return 2**40
-    try:
-        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return limit
+    return min([limit, *group_limits(Path("/"))])
+
+
+@functools.cache
+def group_limits(root: Path) -> list[int]:
+    """Those of this process's control group and of each above it. Slurm sets them part of the way up."""
+    limits, files = [], [root / "sys/fs/cgroup/memory.max"]
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):  # version 2, or version 1
+                top, name = (
+                    ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+                )
+                own = Path(group.lstrip("/"))
+                files += [
+                    root / "sys/fs/cgroup" / top / each / name for each in (own, *own.parents)
+                ]
+    for file in files:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(file.read_text()))
+    return limits
 
 
 def describe_bytes(size: float) -> str:

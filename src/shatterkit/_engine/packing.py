@@ -5,7 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from shatterkit._engine.compiler import cpu_features
+from shatterkit._engine.compiler import cpu_features, has_avx512
 from shatterkit._engine.vector_type import I32, I64, call_llvm, type_suffix
 
 _WORDS = ir.VectorType(I32, 8)  # an AVX2 register
@@ -19,7 +19,7 @@ def store_packed(builder: Any, first: Any, chosen: Any, vector: Any, align: int)
         builder.store(value, address, align=align)
 
     lanes, filled = vector.type.count, I64(0)
-    if "+avx512f" in cpu_features():
+    if has_avx512():
         # The register form: compressing straight to memory is microcoded on AMD.
         name = f"llvm.x86.avx512.mask.compress.{type_suffix(vector.type)}"
         write(call_llvm(builder, name, vector.type, vector, vector, chosen), filled)

@@ -5,6 +5,8 @@ been, so the others raise the same error instead of waiting for ever.
 """
 
 import contextlib
+import functools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +19,41 @@ _SHARED = "known_to_every_rank"
 _MESSAGE = 2**24  # elements; MPI counts them in 32 bits
 
 
+@functools.cache
+def _duplicate_key() -> int:
+    from mpi4py import MPI
+
+    return int(MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free()))
+
+
+def _own_duplicate(comm: Any) -> Any:
+    """A communicator on which the caller's messages never travel. It lasts as long as theirs."""
+    if (duplicate := comm.Get_attr(_duplicate_key())) is None:
+        duplicate = comm.Dup()
+        comm.Set_attr(_duplicate_key(), duplicate)
+    return duplicate
+
+
+class _JobEnder:
+    def __init__(self, earlier_hook: Any) -> None:
+        self._earlier_hook = earlier_hook
+
+    def __call__(self, kind: Any, error: BaseException, traceback: Any) -> None:
+        from mpi4py.run import set_abort_status
+
+        self._earlier_hook(kind, error, traceback)
+        if not hasattr(error, _SHARED):
+            set_abort_status(error)
+
+
+def end_job_on_uncaught_error() -> None:
+    """Under MPI, let an error that ends one rank end all. They would wait for it for ever."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    is_running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+    if mpi and is_running and mpi.COMM_WORLD.size > 1 and not isinstance(sys.excepthook, _JobEnder):
+        sys.excepthook = _JobEnder(sys.excepthook)
+
+
 class Ranks:
     """An mpi4py communicator, or with None this process alone."""
 
@@ -27,7 +64,8 @@ class Ranks:
                 raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
             from mpi4py.util import pkl5
 
-            self._comm = pkl5.Intracomm(comm)
+            self._comm = pkl5.Intracomm(_own_duplicate(comm))
+            end_job_on_uncaught_error()
             self.rank, self.size = comm.Get_rank(), comm.Get_size()
 
     def gather(self, value: Any = None) -> list[Any]:

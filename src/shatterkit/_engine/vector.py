@@ -4,7 +4,8 @@ Vectors take the usual arithmetic and comparison operators, with scalars spread 
 Comparisons give masks, and are false for NaN. A product may fuse with a following sum; `square`
 never does, so a distance built from it has the same bits on every CPU and in NumPy.
 
-Everything here exists only inside kernels. Indices are never negative and never checked.
+Everything here exists only inside kernels. Indices are never negative, and are checked only under
+NUMBA_BOUNDSCHECK=1.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from shatterkit._engine.compiler import cpu_features, inline
+from shatterkit._engine.compiler import CHECKS_BOUNDS, has_avx512, inline
 from shatterkit._engine.memory import WIDTH
 from shatterkit._engine.packing import store_packed
 from shatterkit._engine.vector_type import (
@@ -39,7 +40,24 @@ _ROUNDER, _ROUNDER_BITS = 1.5 * 2.0**52, 0x4338 << 48  # adding it leaves an int
 # Memory. An index is an integer, or a tuple for an array of several dimensions.
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
+def _check_bounds(context: Any, builder: Any, array: Any, indices: list[Any], lanes: int) -> None:
+    """Emit code that raises IndexError unless `lanes` elements from this index on lie in one row."""
+    for axis, (index, length) in enumerate(
+        zip(indices, cgutils.unpack_tuple(builder, array.shape), strict=True)
+    ):
+        last = builder.add(index, I64(lanes - 1 if axis == len(indices) - 1 else 0))
+        outside = builder.or_(
+            builder.icmp_signed("<", index, I64(0)), builder.icmp_signed(">=", last, length)
+        )
+        with cgutils.if_unlikely(builder, outside):
+            context.call_conv.return_user_exc(
+                builder, IndexError, (f"index out of bounds in {builder.function.name[:200]}",)
+            )
+
+
+def _address(
+    context: Any, builder: Any, signature: Any, args: Any, pointee: Any, lanes: int = 1
+) -> Any:
     array_type, index_type = signature.args[:2]
     if array_type.layout != "C":
         raise TypeError("vectors need contiguous arrays")
@@ -51,6 +69,14 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any
         raise TypeError(f"{len(given)} indices for {array_type}")
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
     array = context.make_array(array_type)(context, builder, args[0])
+    if CHECKS_BOUNDS:
+        _check_bounds(
+            context,
+            builder,
+            array,
+            indices,
+            pointee.count if isinstance(pointee, ir.VectorType) else lanes,
+        )
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, indices)
     return builder.bitcast(pointer, pointee.as_pointer())
 
@@ -103,10 +129,19 @@ def gather(_: Any, row: Any, indices: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Plain loads: the gather instruction is no quicker on most CPUs, and slower on some.
-        data = context.make_array(row)(context, builder, args[0]).data
+        array = context.make_array(row)(context, builder, args[0])
         result = ir.Constant(context.get_value_type(kind), None)
         for number in map(I32, range(kind.lanes)):
-            item = builder.load(builder.gep(data, [builder.extract_element(args[1], number)]))
+            index = builder.extract_element(args[1], number)
+            if CHECKS_BOUNDS:
+                _check_bounds(
+                    context,
+                    builder,
+                    array,
+                    [context.cast(builder, index, indices.element, types.intp)],
+                    1,
+                )
+            item = builder.load(builder.gep(array.data, [index]))
             result = builder.insert_element(result, item, number)
         return builder.sext(result, args[1].type) if widens else result
 
@@ -177,7 +212,7 @@ def rough_inverse_sqrt(_: Any, value: Any) -> Any:
     """1 / sqrt of a vector, to 14 bits or better."""
 
     def emit(builder: Any, x: Any) -> Any:
-        if "+avx512f" in cpu_features():
+        if has_avx512():
             name = f"llvm.x86.avx512.rsqrt14.p{'d' if value.lanes == WIDTH else 's'}.512"
             return call_llvm(builder, name, x.type, x, x, ir.IntType(value.lanes)(-1))
         return builder.fdiv(
@@ -355,7 +390,7 @@ def pack(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         chosen, vector = args[2:]
-        first = _address(context, builder, signature, args, vector.type.element)
+        first = _address(context, builder, signature, args, vector.type.element, value.lanes)
         store_packed(builder, first, chosen, vector, _alignment(array))
 
     return types.none(array, index, mask, value), emit

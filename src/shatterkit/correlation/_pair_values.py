@@ -71,23 +71,28 @@ def _tangent_length2(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> Ve
     return 0.25 * at.r2 * across2
 
 
-@inline
-def _turned_roots(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-    """The complex square roots of both weighted shears in the basis of their great circle.
+# The complex square root of a weighted shear in the basis of the pair's great circle. Its square is
+# too large by `_tangent_length2`. See `_spinors` for the form that shears are stored in.
 
-    Their squares are too large by `_tangent_length2`.
-    See `_spinors` for the form that shears are stored in. What a caller ignores is not computed.
-    """
-    dimension = len(tree.axes)
-    left_re = left_im = right_re = right_im = splat(-0.0)  # adding -0 costs nothing
-    for axis in range(dimension):
+
+@inline
+def _left_root(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, Vec]:
+    re = im = splat(-0.0)  # adding -0 costs nothing
+    for axis in range(len(tree.axes)):
         step = offset(tree, left.coords, at.i, right.coords, at.j, axis, at.wraps)
-        real, imaginary = FIELD + axis, FIELD + dimension + axis
-        left_re += step * read(left.values, (real, at.i))
-        left_im += step * read(left.values, (imaginary, at.i))
-        right_re += step * load(right.values, (real, at.j))
-        right_im += step * load(right.values, (imaginary, at.j))
-    return left_re, left_im, right_re, right_im
+        re += step * read(left.values, (FIELD + axis, at.i))
+        im += step * read(left.values, (FIELD + len(tree.axes) + axis, at.i))
+    return re, im
+
+
+@inline
+def _right_root(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, Vec]:
+    re = im = splat(-0.0)
+    for axis in range(len(tree.axes)):
+        step = offset(tree, left.coords, at.i, right.coords, at.j, axis, at.wraps)
+        re += step * load(right.values, (FIELD + axis, at.j))
+        im += step * load(right.values, (FIELD + len(tree.axes) + axis, at.j))
+    return re, im
 
 
 @compiled_methods
@@ -97,7 +102,7 @@ class ScalarShear(NamedTuple):
     n_values: int = 4
 
     def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        _, _, re, im = _turned_roots(tree, left, right, at)
+        re, im = _right_root(tree, left, right, at)
         scale = -read(left.values, (FIELD, at.i)) / _tangent_length2(tree, left, right, at)
         return (
             _product(left, right, NUMBER, at),
@@ -114,7 +119,8 @@ class ShearShear(NamedTuple):
     n_values: int = 5
 
     def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        left_re, left_im, right_re, right_im = _turned_roots(tree, left, right, at)
+        left_re, left_im = _left_root(tree, left, right, at)
+        right_re, right_im = _right_root(tree, left, right, at)
         scale = 1.0 / _tangent_length2(tree, left, right, at)
         left_re, left_im = scale * left_re, scale * left_im
         # Multiplying the roots before squaring takes fewer steps: xi- is (re + i im)^2.
