@@ -23,7 +23,7 @@ from shatterkit import (
     simulation,
     sph,
 )
-from shatterkit._units import Unit
+from shatterkit._inputs.units import Unit
 from shatterkit.density import estimators
 
 MODEL, L, ONE = FlatLambdaCDM(50, 0.3), u.Mpc / littleh, u.one

@@ -6,7 +6,7 @@ import numpy as np
 from common import check, finish, inputs, panels, seconds, slope
 
 from shatterkit import Catalog, density, nbody
-from shatterkit._engine.tasks import Runner
+from shatterkit._engine.running.tasks import Runner
 from shatterkit.density._profile import Profile
 from shatterkit.density._sums import kernel_sums
 from shatterkit.neighbors._trees import pair_up

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from shatterkit._engine.interrupts import keep_interrupts
+from shatterkit._engine.running.interrupts import keep_interrupts
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:

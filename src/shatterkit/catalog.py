@@ -7,8 +7,10 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit import _sphere
-from shatterkit._checks import (
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.running.ranks import Ranks
+from shatterkit._geometry import sphere
+from shatterkit._inputs.checks import (
     as_choice,
     as_column,
     as_numbers,
@@ -17,7 +19,7 @@ from shatterkit._checks import (
     require_finite,
     with_own_unit,
 )
-from shatterkit._cosmology import (
+from shatterkit._inputs.cosmology import (
     HIGHEST_GALAXY,
     as_cosmology,
     as_redshifts,
@@ -25,10 +27,8 @@ from shatterkit._cosmology import (
     comoving_unit,
     warn_of_high_redshifts,
 )
-from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.ranks import Ranks
-from shatterkit._quantities import WithUnit, unit_of
-from shatterkit._units import DEGREES, KM_PER_S, Unit, require_same_unit
+from shatterkit._inputs.quantities import WithUnit, unit_of
+from shatterkit._inputs.units import DEGREES, KM_PER_S, Unit, require_same_unit
 from shatterkit.errors import InputError, warn
 
 __all__ = ["Catalog"]
@@ -156,7 +156,7 @@ class Catalog:
                 f"{columns['dec'][beyond.argmax()]:g}; are ra and dec swapped?"
             )
         np.clip(columns["dec"], -90, 90, out=columns["dec"])
-        columns["positions"] = _sphere.unit_vectors(columns["ra"], columns["dec"])
+        columns["positions"] = sphere.unit_vectors(columns["ra"], columns["dec"])
         if not self._on_sphere:
             name = "redshift" if distance is None else "distance"
             radial = columns.pop(name)
@@ -298,8 +298,8 @@ class Catalog:
         if "ra" not in columns:
             if not self.positions.any(axis=1).all():
                 raise InputError("a point at the origin has no direction on the sky")
-            columns["ra"], columns["dec"] = _sphere.sky_angles(self.positions)
-        columns["positions"] = _sphere.unit_vectors(columns["ra"], columns["dec"])
+            columns["ra"], columns["dec"] = sphere.sky_angles(self.positions)
+        columns["positions"] = sphere.unit_vectors(columns["ra"], columns["dec"])
         return projected
 
     def _with(self, columns: dict[str, Array]) -> Self:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
 
-from shatterkit._engine.memory import Array, frozen
+from shatterkit._engine.arrays import Array, frozen
 from shatterkit._version import __version__
 
 if TYPE_CHECKING:

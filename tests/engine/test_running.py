@@ -15,14 +15,14 @@ from brute import clumps, python
 
 import shatterkit
 from shatterkit import Catalog, correlation
-from shatterkit._engine.compiler import cpu_features
-from shatterkit._engine.memory import group_limits
-from shatterkit._engine.tasks import Runner, default_threads
+from shatterkit._engine.jit.compiler import cpu_features
+from shatterkit._engine.running.memory import group_limits
+from shatterkit._engine.running.tasks import Runner, default_threads
 from shatterkit.errors import InputError
 
 ONE_KERNEL = """
 import numpy as np
-from shatterkit._engine import build
+from shatterkit._engine.trees import build
 positions, order, rows = np.ones((8, 2)), np.arange(8), np.zeros((3, 8))
 build._transpose(positions, order, rows, 0, 8)
 (compiled,) = build._transpose.variants
@@ -91,7 +91,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 def test_ctrl_c_in_a_callback_is_not_lost(trap):
     done = python(f"""
 import ctypes, signal, sys, time, weakref
-from shatterkit._engine.tasks import Runner
+from shatterkit._engine.running.tasks import Runner
 signal.signal(signal.SIGINT, signal.default_int_handler)
 class Thing: pass
 def press(*_): signal.raise_signal(signal.SIGINT)
@@ -111,7 +111,7 @@ except KeyboardInterrupt:
 def test_ctrl_c_at_any_moment_of_short_runs_is_heard():
     done = python("""
 import random, signal, threading, time
-from shatterkit._engine.tasks import Runner
+from shatterkit._engine.running.tasks import Runner
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 random.seed(1)
@@ -164,7 +164,7 @@ def test_the_cache_is_hit_until_an_imported_file_changes(tmp_path):
     shutil.copytree(Path(shatterkit.__file__).parent, package, ignore=ignore)
     env = os.environ | {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert [python(ONE_KERNEL, env=env).stdout for _ in range(2)] == ["0 16.0\n", "1 16.0\n"]
-    with (package / "_engine" / "vector.py").open("a") as source:
+    with (package / "_engine" / "simd" / "vector.py").open("a") as source:
         source.write("# edited\n")
     assert python(ONE_KERNEL, env=env).stdout == "0 16.0\n"
 
@@ -185,7 +185,7 @@ def test_running_without_the_compiler_is_refused_clearly():
 
 def test_the_features_are_those_that_numba_compiles_for():
     done = python(
-        ONE_KERNEL + "from shatterkit._engine.compiler import has_avx512\nprint(has_avx512())",
+        ONE_KERNEL + "from shatterkit._engine.jit.compiler import has_avx512\nprint(has_avx512())",
         env=os.environ | {"NUMBA_ENABLE_AVX": "0"},
     )
     assert done.stdout.split()[1:] == ["16.0", "False"], done.stderr
@@ -194,7 +194,7 @@ def test_the_features_are_those_that_numba_compiles_for():
 def test_a_child_forked_during_a_compilation_can_compile():
     done = python(f"""
 import os, signal, threading, time
-from shatterkit._engine import compiler
+from shatterkit._engine.jit import compiler
 held = threading.Event()
 def compile_slowly():
     with compiler._lock, compiler.global_compiler_lock:
@@ -245,7 +245,7 @@ def test_without_a_writable_cache_it_runs_and_warns_once(tmp_path):
     package = tmp_path / "shatterkit"
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(shatterkit.__file__).parent, package, ignore=ignore)
-    blocked = package / "_engine" / "__pycache__"
+    blocked = package / "_engine" / "trees" / "__pycache__"
     blocked.touch()  # a file where the directory must go stops even root
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     second_variant = "build._transpose(positions, order.astype(np.int32), rows, 0, 8)"
@@ -267,7 +267,7 @@ def test_a_cpu_without_avx512_gives_the_same_counts_without_reference_counting(
         """
 import numpy as np
 from shatterkit import correlation
-from shatterkit._engine.walk import _walk
+from shatterkit._engine.walkers.pairs import _walk
 points = np.random.default_rng(0).random((3000, 3))
 print(correlation.pair_counts(points, edges=[0, 0.1, 0.3]).npairs)
 (compiled,) = _walk.variants

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from brute import clumps
 
-from shatterkit._engine.bins import make_bins
-from shatterkit._engine.build import build_tree
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import from_slots, frontier, squared_thresholds, to_slots
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.bins import make_bins
+from shatterkit._engine.trees.build import build_tree
+from shatterkit._engine.trees.tree import from_slots, frontier, squared_thresholds, to_slots
 
 
 def awkward_points(rng, name):

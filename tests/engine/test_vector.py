@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from shatterkit._engine import elementary
-from shatterkit._engine.bins import make_bins
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.elementary import ROUGH_EXP_ERROR, rough_exp2
-from shatterkit._engine.vector import count, largest, load, pack, smallest, store, total, where
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.simd import elementary
+from shatterkit._engine.simd.bins import make_bins
+from shatterkit._engine.simd.elementary import ROUGH_EXP_ERROR, rough_exp2
+from shatterkit._engine.simd.vector import count, largest, load, pack, smallest, store, total, where
 
 
 @kernel

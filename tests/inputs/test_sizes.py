@@ -20,8 +20,8 @@ from shatterkit import (
     neighbors,
     sph,
 )
-from shatterkit._engine.tasks import Runner
-from shatterkit.correlation._patches import Patching
+from shatterkit._engine.running.tasks import Runner
+from shatterkit.correlation._covariance.patches import Patching
 from shatterkit.errors import InputError, TooLargeError
 
 N = 50_000

@@ -10,7 +10,7 @@ import pytest
 from brute import python
 from calls import CALLS, assert_same, catalog, each_call
 
-from shatterkit._engine import tasks
+from shatterkit._engine.running import tasks
 from shatterkit.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::shatterkit.errors.ShatterkitWarning")

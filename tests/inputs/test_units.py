@@ -30,7 +30,7 @@ from shatterkit import (
     simulation,
     sph,
 )
-from shatterkit._units import Unit
+from shatterkit._inputs.units import Unit
 from shatterkit.errors import InputError, ShatterkitWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::shatterkit.errors.ShatterkitWarning")

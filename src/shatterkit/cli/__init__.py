@@ -9,7 +9,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Group, Parameter
 
-from shatterkit._files import plain
+from shatterkit._inputs.files import plain
 from shatterkit._version import __version__
 from shatterkit.cli import (
     _dynamics,
@@ -65,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         together: Any = contextlib.nullcontext()
         if "--mpi" in (sys.argv[1:] if arguments is None else arguments):
-            from shatterkit._engine.ranks import Ranks
+            from shatterkit._engine.running.ranks import Ranks
 
             ranks = Ranks(world())
             together, speaks = ranks.together(), ranks.rank == 0

@@ -110,7 +110,7 @@ def simulate(
     from rich.console import Console
     from rich.progress import Progress
 
-    from shatterkit._checks import as_integer, as_number
+    from shatterkit._inputs.checks import as_integer, as_number
     from shatterkit.simulation import Physics, Simulation, _snapshots, problem
 
     changes = {

@@ -154,7 +154,7 @@ class Thresholds:
         """The options of `count_tuples`."""
         import numpy as np
 
-        from shatterkit._space import require_comparable
+        from shatterkit._geometry.space import require_comparable
 
         order = n_catalogs if self.order is None else self.order
         if not 2 <= order <= 64:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from cyclopts import Parameter
 
-from shatterkit._files import plain
+from shatterkit._inputs.files import plain
 from shatterkit.cli._options import quantity
 from shatterkit.errors import InputError, warn
 

@@ -85,7 +85,7 @@ def raytrace(
     """
     import numpy as np
 
-    from shatterkit._cosmology import as_cosmology, comoving_distance
+    from shatterkit._inputs.cosmology import as_cosmology, comoving_distance
 
     columns.check(particles, directions, needs_cosmology=True)
     options, (snapshot, chosen) = run.begin(particles, directions), columns.snapshot(particles)

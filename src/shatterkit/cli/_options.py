@@ -11,8 +11,8 @@ from shatterkit.errors import InputError
 
 def quantity(text: str, name: str) -> Any:
     """A number, or a number and a unit such as 1arcmin."""
-    from shatterkit._quantities import WithUnit
-    from shatterkit._units import known_unit
+    from shatterkit._inputs.quantities import WithUnit
+    from shatterkit._inputs.units import known_unit
 
     match = re.fullmatch(
         r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\d\s.,].*)?", text, re.I
@@ -26,7 +26,7 @@ def quantity(text: str, name: str) -> Any:
 
 def separations(text: str, catalog: Any, name: str) -> Any:
     """A comma-separated list, as plain numbers in the catalogue's unit."""
-    from shatterkit._space import as_separations
+    from shatterkit._geometry.space import as_separations
 
     return as_separations([quantity(each, name) for each in text.split(",")], catalog, name)
 
@@ -35,7 +35,7 @@ def even_edges(low: float, high: float, count: int, name: str) -> Any:
     """The edges of `count` equal bins."""
     import numpy as np
 
-    from shatterkit._checks import as_integer
+    from shatterkit._inputs.checks import as_integer
 
     return np.linspace(low, high, as_integer(count, name, 1, 10**6) + 1)
 

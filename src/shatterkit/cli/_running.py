@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from shatterkit._files import FIGURE_SUFFIXES, RESULT_SUFFIXES, check_output
+from shatterkit._inputs.files import FIGURE_SUFFIXES, RESULT_SUFFIXES, check_output
 from shatterkit.cli._inputs import split_file
 from shatterkit.errors import InputError
 
@@ -63,7 +63,7 @@ class Run:
 
 def world() -> Any:
     """All the ranks that mpiexec started."""
-    from shatterkit._checks import import_extra
+    from shatterkit._inputs.checks import import_extra
 
     return import_extra("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD
 

@@ -1,55 +1,55 @@
 """Two-, three- and n-point correlation functions, with their covariances."""
 
-from shatterkit.correlation._centres import patch_centers
-from shatterkit.correlation._clustering import (
+from shatterkit.correlation._covariance.centres import patch_centers
+from shatterkit.correlation._covariance.resampling import Correlation, covariance
+from shatterkit.correlation._multipoles.results import ThreePointAngles, ThreePointMultipoles
+from shatterkit.correlation._multipoles.statistics import (
+    clustering_multipoles,
+    scalar_multipoles,
+    shear_multipoles,
+)
+from shatterkit.correlation._pairs.clustering import (
     Clustering,
     ClusteringMultipoles,
     ProjectedClustering,
     clustering,
 )
-from shatterkit.correlation._counts import PairCounts, pair_counts
-from shatterkit.correlation._field_results import (
+from shatterkit.correlation._pairs.counts import PairCounts, pair_counts
+from shatterkit.correlation._pairs.field_results import (
     ApertureMass,
     ScalarCorrelation,
     ShearCorrelation,
     TangentialShear,
 )
-from shatterkit.correlation._fields import (
+from shatterkit.correlation._pairs.field_statistics import (
     count_scalar,
     scalar_scalar,
     scalar_shear,
     shear_shear,
     tangential_shear,
 )
-from shatterkit.correlation._multipole_results import ThreePointAngles, ThreePointMultipoles
-from shatterkit.correlation._multipoles import (
-    clustering_multipoles,
-    scalar_multipoles,
-    shear_multipoles,
-)
-from shatterkit.correlation._n_point import scalar_n_point
-from shatterkit.correlation._resampling import Correlation, covariance
 from shatterkit.correlation._sacc import to_sacc
-from shatterkit.correlation._span import largest_span
-from shatterkit.correlation._triangle_results import (
+from shatterkit.correlation._triangles.results import (
     ApertureSkewness,
     ScalarThreePoint,
     ShearThreePoint,
     ThreePointClustering,
 )
-from shatterkit.correlation._triangles import (
+from shatterkit.correlation._triangles.statistics import (
     clustering_three_point,
     scalar_three_point,
     shear_three_point,
 )
-from shatterkit.correlation._tuple_results import (
+from shatterkit.correlation._tuples.n_point import scalar_n_point
+from shatterkit.correlation._tuples.results import (
     NPoint,
     TupleClustering,
     TupleCounts,
     TupleEstimate,
     Tuples,
 )
-from shatterkit.correlation._tuples import (
+from shatterkit.correlation._tuples.span import largest_span
+from shatterkit.correlation._tuples.statistics import (
     clustering_tuples,
     count_tuples,
     estimate_tuples,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit.correlation._patch_weights import Sums, weight_of_all
+from shatterkit._engine.arrays import Array
+from shatterkit.correlation._covariance.patch_weights import Sums, weight_of_all
 from shatterkit.result import ratio
 
 

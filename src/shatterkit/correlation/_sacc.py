@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from shatterkit._checks import import_extra, with_own_unit
-from shatterkit._cosmology import as_redshifts
-from shatterkit.correlation._clustering import Clustering
-from shatterkit.correlation._field_results import ShearCorrelation, TangentialShear
-from shatterkit.correlation._patch_weights import CrossPatch
-from shatterkit.correlation._resampling import Correlation, Method, covariance
+from shatterkit._inputs.checks import import_extra, with_own_unit
+from shatterkit._inputs.cosmology import as_redshifts
+from shatterkit.correlation._covariance.patch_weights import CrossPatch
+from shatterkit.correlation._covariance.resampling import Correlation, Method, covariance
+from shatterkit.correlation._pairs.clustering import Clustering
+from shatterkit.correlation._pairs.field_results import ShearCorrelation, TangentialShear
 from shatterkit.errors import InputError
 from shatterkit.result import bin_centres
 

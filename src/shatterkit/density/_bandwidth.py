@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from shatterkit._checks import as_choice, as_number
-from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._space import as_lengths
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry.space import as_lengths
+from shatterkit._inputs.checks import as_choice, as_number
 from shatterkit.catalog import Points
 from shatterkit.density._kde import (
     as_bandwidths,

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number, as_seconds, require_finite
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._jobs import job
-from shatterkit._space import as_lengths, as_separations, require_within_half_box
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry.space import as_lengths, as_separations, require_within_half_box
+from shatterkit._inputs.checks import as_number, as_seconds, require_finite
+from shatterkit._inputs.jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.density._kernels import EPANECHNIKOV, Kernel, deviation, kind_of, log_volume
 from shatterkit.density._profile import Profile

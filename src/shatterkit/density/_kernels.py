@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from shatterkit._checks import as_choice
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import as_choice
 
 Kernel = Literal["gaussian", "epanechnikov", "spherical", "triangular", "exponential", "spline"]
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from shatterkit._checks import as_number, finite_column, with_own_unit
-from shatterkit._engine.memory import Array
-from shatterkit._engine.tasks import Runner
-from shatterkit._space import as_lengths, describe_values
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry.space import as_lengths, describe_values
+from shatterkit._inputs.checks import as_number, finite_column, with_own_unit
 from shatterkit.catalog import Points, as_catalogs
 from shatterkit.density._kde import (
     as_bandwidths,

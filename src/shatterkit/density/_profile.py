@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.callbacks import call_on
-from shatterkit._engine.compiler import compiled_methods, inline, subroutine
-from shatterkit._engine.elementary import exp
-from shatterkit._engine.memory import WIDTH, Array, frozen
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array, frozen
+from shatterkit._engine.jit.compiler import compiled_methods, inline, subroutine
+from shatterkit._engine.simd.callbacks import call_on
+from shatterkit._engine.simd.elementary import exp
+from shatterkit._engine.simd.vector import (
     Vec,
     lane_numbers,
     load,

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods, inline, kernel
-from shatterkit._engine.elementary import exp, rough_exp2
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range, points_range
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.simd.elementary import exp, rough_exp2
+from shatterkit._engine.simd.vector import (
     Vec,
     add_to,
     lane_numbers,
@@ -35,7 +34,8 @@ from shatterkit._engine.vector import (
     where,
     zeros_like,
 )
-from shatterkit._engine.walk import DROP, OPEN, Visit
+from shatterkit._engine.trees.tree import Tree, distance2, may_wrap, node_range, points_range
+from shatterkit._engine.walkers.pairs import DROP, OPEN, Visit
 from shatterkit.density._kernels import EPANECHNIKOV, GAUSSIAN
 from shatterkit.density._profile import Profile
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.elementary import ROUGH_EXP_ERROR
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
-from shatterkit._engine.walk import NEAREST_FIRST, walk
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.elementary import ROUGH_EXP_ERROR
+from shatterkit._engine.trees.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
+from shatterkit._engine.walkers.pairs import NEAREST_FIRST, walk
 from shatterkit.density._kernels import GAUSSIAN
 from shatterkit.density._profile import Profile
 from shatterkit.density._sum_rule import (

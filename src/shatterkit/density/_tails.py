@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from shatterkit._engine.compiler import inline, kernel
-from shatterkit._engine.elementary import exp, log
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree, distance2, node_extremes, point_range, to_slots
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
+from shatterkit._engine.jit.compiler import inline, kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.elementary import exp, log
+from shatterkit._engine.simd.vector import (
     lane_numbers,
     largest,
     load,
@@ -20,6 +19,7 @@ from shatterkit._engine.vector import (
     total,
     where,
 )
+from shatterkit._engine.trees.tree import Tree, distance2, node_extremes, point_range, to_slots
 from shatterkit.density._kernels import EXPONENTIAL, GAUSSIAN
 from shatterkit.density._profile import Profile
 from shatterkit.neighbors._trees import Pairing

@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from shatterkit import density
-from shatterkit._checks import import_extra, in_unit, with_own_unit
-from shatterkit._engine.memory import Array
-from shatterkit._quantities import WithUnit, unit_of
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import import_extra, in_unit, with_own_unit
+from shatterkit._inputs.quantities import WithUnit, unit_of
 from shatterkit.catalog import Catalog
 from shatterkit.density._kernels import Kernel
 

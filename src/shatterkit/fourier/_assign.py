@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import inline, kernel
-from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.vector import add_run, read, store
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.jit.compiler import inline, kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import add_run, read, store
 from shatterkit.fourier._mesh import Mesh
 
 _COLUMN_BITS = 3  # 8 cells: more than any scheme reaches, interlacing included

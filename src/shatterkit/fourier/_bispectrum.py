@@ -12,16 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number
-from shatterkit._engine.memory import (
-    Array,
-    describe_bytes,
-    memory_limit,
-    require_memory,
-)
-from shatterkit._engine.tasks import Runner
-from shatterkit._jobs import job
-from shatterkit._units import Unit, inverse_unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import describe_bytes, memory_limit, require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._inputs.checks import as_number
+from shatterkit._inputs.jobs import job
+from shatterkit._inputs.units import Unit, inverse_unit
 from shatterkit.errors import InputError, TooLargeError
 from shatterkit.fourier._field import DensityField, as_field
 from shatterkit.fourier._planes import Planes

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._engine.memory import Array, aligned, frozen, padded
-from shatterkit._engine.tasks import Runner
+from shatterkit._engine.arrays import Array, aligned, frozen, padded
+from shatterkit._engine.running.tasks import Runner
 from shatterkit.fourier._field import DensityField
 from shatterkit.fourier._mesh import Mesh
 from shatterkit.fourier._particles import Particles

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import fft
 
-from shatterkit._checks import require_finite, with_own_unit
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.ranks import Ranks
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.vector import read, store
-from shatterkit._quantities import unit_of
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.ranks import Ranks
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import read, store
+from shatterkit._inputs.checks import require_finite, with_own_unit
+from shatterkit._inputs.quantities import unit_of
+from shatterkit._inputs.units import Unit
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._assign import Assigner

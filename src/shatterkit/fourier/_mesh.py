@@ -10,9 +10,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import fft
 
-from shatterkit._checks import as_integer
-from shatterkit._engine.memory import Array, aligned, require_memory
-from shatterkit._engine.tasks import Runner
+from shatterkit._engine.arrays import Array, aligned
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._inputs.checks import as_integer
 from shatterkit.errors import InputError
 
 _SLAB_CELLS = 2**17  # a slab of about this many stays in a core's cache

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_numbers, in_unit, require_finite
-from shatterkit._engine.memory import Array
-from shatterkit._engine.ranks import Ranks
-from shatterkit._files import fingerprint
-from shatterkit._quantities import magnitude, unit_of
-from shatterkit._units import Unit, require_same_unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.ranks import Ranks
+from shatterkit._inputs.checks import as_numbers, in_unit, require_finite
+from shatterkit._inputs.files import fingerprint
+from shatterkit._inputs.quantities import magnitude, unit_of
+from shatterkit._inputs.units import Unit, require_same_unit
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import InputError
 

@@ -10,10 +10,10 @@ import math
 import numpy as np
 from scipy import fft
 
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen, padded
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.vector import load, read, replaced, store, zeros_like
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen, padded
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import load, read, replaced, store, zeros_like
 from shatterkit.fourier._products import TILE, triple_products
 
 _LINES = 4  # of y, that share each load of a cosine

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_choice, as_edges
-from shatterkit._engine.memory import Array
-from shatterkit._engine.tasks import Runner
-from shatterkit._jobs import job
-from shatterkit._units import inverse_unit, require_same_unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._inputs.checks import as_choice, as_edges
+from shatterkit._inputs.jobs import job
+from shatterkit._inputs.units import inverse_unit, require_same_unit
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._field import DensityField, as_field
 from shatterkit.fourier._shells import (

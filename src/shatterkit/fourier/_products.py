@@ -1,8 +1,8 @@
 """Sums over points of the products of three rows: a matrix product, blocked for registers and cache."""
 
-from shatterkit._engine.compiler import inline, kernel
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.vector import Vec, load, splat, total
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import inline, kernel
+from shatterkit._engine.simd.vector import Vec, load, splat, total
 
 TILE = 4
 _STRETCH = 128 * WIDTH  # points taken at a time, so that all their rows stay in the cache

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_choice, as_number, in_unit
-from shatterkit._cosmology import (
+from shatterkit._geometry.derived import moved
+from shatterkit._inputs.checks import as_choice, as_number, in_unit
+from shatterkit._inputs.cosmology import (
     HIGHEST_SOURCE,
     as_cosmology,
     as_redshifts,
     hubble_parameter,
     warn_of_high_redshifts,
 )
-from shatterkit._derived import moved
-from shatterkit._quantities import WithUnit, unit_of
-from shatterkit._units import COMOVING, KM_PER_S, Unit
+from shatterkit._inputs.quantities import WithUnit, unit_of
+from shatterkit._inputs.units import COMOVING, KM_PER_S, Unit
 from shatterkit.catalog import Catalog, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.fourier._power import Axis

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from shatterkit._checks import as_choice, as_integer, as_number, as_numbers, in_unit
-from shatterkit._engine.compiler import compiled_methods
-from shatterkit._engine.memory import Array
-from shatterkit._quantities import unit_of
-from shatterkit._space import finite_box
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.jit.compiler import compiled_methods
+from shatterkit._geometry.space import finite_box
+from shatterkit._inputs.checks import as_choice, as_integer, as_number, as_numbers, in_unit
+from shatterkit._inputs.quantities import unit_of
 from shatterkit.errors import InputError
 
 Scheme = Literal["ngp", "cic", "tsc", "pcs"]

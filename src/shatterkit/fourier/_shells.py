@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._checks import as_edges, in_unit
-from shatterkit._engine.compiler import inline, kernel
-from shatterkit._engine.memory import Array, frozen, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.vector import read, store
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.jit.compiler import inline, kernel
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import read, store
+from shatterkit._inputs.checks import as_edges, in_unit
 from shatterkit.fourier._field import DensityField
 from shatterkit.fourier._schemes import images, scheme_of
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._engine.ranks import Ranks
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.ranks import Ranks
 from shatterkit.fourier._mesh import Mesh
 
 _GHOSTS = 4  # planes on either side; covers the widest scheme, shifted by half a cell

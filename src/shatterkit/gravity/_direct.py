@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from shatterkit._engine.compiler import inline
-from shatterkit._engine.elementary import inverse_sqrt
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import inline
+from shatterkit._engine.simd.elementary import inverse_sqrt
+from shatterkit._engine.simd.vector import (
     Vec,
     add_to,
     doubles,

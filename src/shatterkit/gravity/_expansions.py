@@ -11,21 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import inline, kernel, subroutine
-from shatterkit._engine.elementary import inverse_sqrt
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen, padded
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import (
-    CHILD,
-    START,
-    STOP,
-    Tree,
-    levels_of,
-    node_extremes,
-    node_sums,
-    to_slots,
-)
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen, padded
+from shatterkit._engine.jit.compiler import inline, kernel, subroutine
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.elementary import inverse_sqrt
+from shatterkit._engine.simd.vector import (
     Vec,
     add_to,
     lane_numbers,
@@ -37,6 +27,16 @@ from shatterkit._engine.vector import (
     store,
     total,
     where,
+)
+from shatterkit._engine.trees.tree import (
+    CHILD,
+    START,
+    STOP,
+    Tree,
+    levels_of,
+    node_extremes,
+    node_sums,
+    to_slots,
 )
 
 RADIUS, SOFTENING = 3, 4

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number
-from shatterkit._derived import tree_of
-from shatterkit._engine.memory import Array
-from shatterkit._engine.tasks import Runner
-from shatterkit._space import describe_space, lengths_per_point
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry.derived import tree_of
+from shatterkit._geometry.space import describe_space, lengths_per_point
+from shatterkit._inputs.checks import as_number
 from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.gravity._rule import LEAF_SIZE

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods, inline, kernel, subroutine
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree, frontier, node_range
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
+from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel, subroutine
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import (
     Vec,
     add_to,
     lane_numbers,
@@ -24,7 +23,17 @@ from shatterkit._engine.vector import (
     transposed,
     where,
 )
-from shatterkit._engine.walk import ALL_PAIRS, DIRECT, DROP, OPEN_A, OPEN_B, TAKE, Visit, walk
+from shatterkit._engine.trees.tree import Tree, frontier, node_range
+from shatterkit._engine.walkers.pairs import (
+    ALL_PAIRS,
+    DIRECT,
+    DROP,
+    OPEN_A,
+    OPEN_B,
+    TAKE,
+    Visit,
+    walk,
+)
 from shatterkit.gravity._direct import add_exactly, add_roughly
 from shatterkit.gravity._expansions import (
     PARTNERS,

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from shatterkit._engine.build import build_tree
-from shatterkit._engine.memory import Array
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree, from_slots
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.build import build_tree
+from shatterkit._engine.trees.tree import Tree, from_slots
 from shatterkit.gravity._expansions import Cloud, cloud_of
 from shatterkit.gravity._rule import Expansion, expansion_of, field_sums
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import in_unit
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
-from shatterkit._quantities import WithUnit
-from shatterkit._unit_names import sexagesimal_unit
-from shatterkit._units import DEGREES, Unit, known_unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import in_unit
+from shatterkit._inputs.files import plain
+from shatterkit._inputs.quantities import WithUnit
+from shatterkit._inputs.unit_names import sexagesimal_unit
+from shatterkit._inputs.units import DEGREES, Unit, known_unit
 from shatterkit.errors import InputError, warn
 from shatterkit.io._columns import Chooser
 from shatterkit.io._expressions import Expression, Term

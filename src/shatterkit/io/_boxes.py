@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 
 _MARGIN = 0.1  # of a side; redshift space and drifting leave particles a little outside
 

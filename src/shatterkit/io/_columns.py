@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from shatterkit._files import plain
+from shatterkit._inputs.files import plain
 from shatterkit.errors import InputError, ShatterkitError, warn
 from shatterkit.io._expression_parser import Step, parse, split_at_commas
 from shatterkit.io._expressions import Expression

@@ -8,7 +8,7 @@ From the loosest binding to the tightest, as in Python:
 import re
 from typing import Any, NamedTuple
 
-from shatterkit._files import plain
+from shatterkit._inputs.files import plain
 from shatterkit.errors import InputError
 
 LONGEST, DEEPEST = 2000, 32

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
-from shatterkit._quantities import WithUnit, is_pure
-from shatterkit._units import DEGREES, PURE, Unit, converted
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain
+from shatterkit._inputs.quantities import WithUnit, is_pure
+from shatterkit._inputs.units import DEGREES, PURE, Unit, converted
 from shatterkit.errors import InputError, warn
 from shatterkit.io._expression_parser import COMPARISONS, FUNCTIONS, Step
 from shatterkit.io._tables.text_cells import NUMBER, is_missing

@@ -9,7 +9,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from shatterkit._files import PathLike, reading
+from shatterkit._inputs.files import PathLike, reading
 from shatterkit.errors import FileError, InputError
 from shatterkit.io._tables.base import Share, Table
 from shatterkit.io._tables.formats import open_table

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._files import plain, reading
-from shatterkit._healpix import Pixels, is_whole_sky, with_gaps
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._geometry.healpix import Pixels, is_whole_sky, with_gaps
+from shatterkit._inputs.files import plain, reading
+from shatterkit._inputs.units import Unit
 from shatterkit.errors import FileError
 from shatterkit.io._tables.base import Share, masked_where, open_unpacked
 from shatterkit.io._tables.fits import FitsTable, open_fits, require_whole

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import as_numbers, invalid_rows
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain, reading
-from shatterkit._quantities import WithUnit, is_pure
-from shatterkit._units import DEGREES, PURE, Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import as_numbers, invalid_rows
+from shatterkit._inputs.files import plain, reading
+from shatterkit._inputs.quantities import WithUnit, is_pure
+from shatterkit._inputs.units import DEGREES, PURE, Unit
 from shatterkit.catalog import DROP_HINT
 from shatterkit.errors import InputError, warn
 from shatterkit.io._angles import Angles

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_numbers, as_part
-from shatterkit._cosmology import as_cosmology, hubble_parameter
-from shatterkit._files import PathLike, plain
-from shatterkit._quantities import WithUnit, unit_of
-from shatterkit._units import PURE, known_unit
+from shatterkit._inputs.checks import as_numbers, as_part
+from shatterkit._inputs.cosmology import as_cosmology, hubble_parameter
+from shatterkit._inputs.files import PathLike, plain
+from shatterkit._inputs.quantities import WithUnit, unit_of
+from shatterkit._inputs.units import PURE, known_unit
 from shatterkit.catalog import Catalog, Convention, as_box
 from shatterkit.errors import InputError, warn
 from shatterkit.io._angles import as_angle_units

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_numbers, as_part
-from shatterkit._files import PathLike, plain, reading
-from shatterkit._healpix import Pixels, as_map, pixel_angles
-from shatterkit._quantities import WithUnit, is_pure
+from shatterkit._geometry.healpix import Pixels, as_map, pixel_angles
+from shatterkit._inputs.checks import as_numbers, as_part
+from shatterkit._inputs.files import PathLike, plain, reading
+from shatterkit._inputs.quantities import WithUnit, is_pure
 from shatterkit.catalog import Catalog, Convention
 from shatterkit.errors import FileError, InputError, warn
 from shatterkit.io._columns import Chooser

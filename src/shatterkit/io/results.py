@@ -14,8 +14,15 @@ from typing import Any
 import numpy as np
 
 import shatterkit
-from shatterkit._engine.memory import Array
-from shatterkit._files import RESULT_SUFFIXES, PathLike, check_output, plain, reading, replacing
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import (
+    RESULT_SUFFIXES,
+    PathLike,
+    check_output,
+    plain,
+    reading,
+    replacing,
+)
 from shatterkit.errors import FileError
 from shatterkit.io._hdf5 import HDF5_MAGIC
 from shatterkit.result import Result, split_columns

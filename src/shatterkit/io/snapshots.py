@@ -9,11 +9,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_integer, as_part, rows_of
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._files import PathLike, plain, reading
-from shatterkit._quantities import unit_of
-from shatterkit._units import Unit, converted, known_unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._inputs.checks import as_integer, as_part, rows_of
+from shatterkit._inputs.files import PathLike, plain, reading
+from shatterkit._inputs.quantities import unit_of
+from shatterkit._inputs.units import Unit, converted, known_unit
 from shatterkit.catalog import Catalog, as_box
 from shatterkit.errors import FileError, InputError, warn
 from shatterkit.io._snapshots.base import OUR_NAMES, SnapshotFile

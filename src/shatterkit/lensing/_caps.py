@@ -14,11 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods, inline, kernel
-from shatterkit._engine.memory import WIDTH, Array, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree
-from shatterkit._engine.vector import Vec, largest, load, maximum, read, splat, sqrt, square, where
+from shatterkit._engine.arrays import WIDTH, Array, frozen
+from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import (
+    Vec,
+    largest,
+    load,
+    maximum,
+    read,
+    splat,
+    sqrt,
+    square,
+    where,
+)
+from shatterkit._engine.trees.tree import Tree
 
 Complex = tuple[Vec, Vec]
 

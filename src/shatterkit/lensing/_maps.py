@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit import _sphere
-from shatterkit._derived import directions_of
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._healpix import as_nside
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry import sphere
+from shatterkit._geometry.derived import directions_of
+from shatterkit._geometry.healpix import as_nside
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.result import Result, record
@@ -40,7 +41,7 @@ def _angles_of(vectors: Array, runner: Runner) -> Array:
     angles = np.empty((2, len(vectors)))
 
     def work(first: int, end: int) -> None:
-        angles[:, first:end] = _sphere.sky_angles(vectors[first:end])
+        angles[:, first:end] = sphere.sky_angles(vectors[first:end])
 
     runner.split(work, len(vectors), 2**14)
     return angles
@@ -84,7 +85,7 @@ class SkyValues(Result):
 
     def _as_catalog(self, shear: Array, convergence: Array) -> Catalog:
         ra, dec = (
-            _sphere.sky_angles(pixel_vectors(self.nside)) if self.nside else (self.ra, self.dec)
+            sphere.sky_angles(pixel_vectors(self.nside)) if self.nside else (self.ra, self.dec)
         )
         return Catalog.from_sky(
             np.asarray(ra), np.asarray(dec), shear=shear, scalar=convergence, convention="healpix"

@@ -3,10 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit import _sphere
-from shatterkit._checks import as_generator, as_integer, as_number, as_numbers, require_finite
-from shatterkit._engine.memory import Array
-from shatterkit._units import DEGREES
+from shatterkit._engine.arrays import Array
+from shatterkit._geometry import sphere
+from shatterkit._inputs.checks import (
+    as_generator,
+    as_integer,
+    as_number,
+    as_numbers,
+    require_finite,
+)
+from shatterkit._inputs.units import DEGREES
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 
@@ -58,7 +64,7 @@ def nfw_halo(
         fraction, turn = (np.arange(n) + 0.5) / n, np.arange(n) * (3 - np.sqrt(5)) / 2
     # Radii are chords, which enclose the same area on the sphere as in a plane.
     chord = scale * np.interp(fraction, enclosed / enclosed[-1], radii)
-    east = _sphere.unit_vectors(np.asarray(centre.ra) + 90, np.zeros(1))
+    east = sphere.unit_vectors(np.asarray(centre.ra) + 90, np.zeros(1))
     outwards = np.outer(np.cos(2 * np.pi * turn), east) + np.outer(
         np.sin(2 * np.pi * turn), np.cross(centre.positions, east)
     )
@@ -67,4 +73,4 @@ def nfw_halo(
         + (chord * np.sqrt(1 - chord**2 / 4))[:, None] * outwards
     )
     total = 8 * np.pi * scale**2 * as_number(kappa_s, "kappa_s") * enclosed[-1]
-    return Catalog.from_sky(*_sphere.sky_angles(vectors), weights=total / n)
+    return Catalog.from_sky(*sphere.sky_angles(vectors), weights=total / n)

@@ -5,10 +5,10 @@ a point mass has psi = k (ln x + 1), alpha = k w / 2x and gamma = -k w^2 / 8x^2.
 sigma has X = sin^2(sigma / 2); outside it, only a constant in psi tells it from a point.
 """
 
-from shatterkit._engine.compiler import inline
-from shatterkit._engine.elementary import log, polynomial
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import inline
+from shatterkit._engine.simd.elementary import log, polynomial
+from shatterkit._engine.simd.vector import (
     Vec,
     add_to,
     load,

@@ -3,12 +3,21 @@
 import math
 from typing import NamedTuple
 
-from shatterkit._engine.compiler import compiled_methods, inline, kernel
-from shatterkit._engine.elementary import log
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.tree import Tree
-from shatterkit._engine.vector import add_to, lane_numbers, load, read, splat, store, total, where
-from shatterkit._engine.walk import DIRECT, OPEN_A, OPEN_B, TAKE, Visit
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.simd.elementary import log
+from shatterkit._engine.simd.vector import (
+    add_to,
+    lane_numbers,
+    load,
+    read,
+    splat,
+    store,
+    total,
+    where,
+)
+from shatterkit._engine.trees.tree import Tree
+from shatterkit._engine.walkers.pairs import DIRECT, OPEN_A, OPEN_B, TAKE, Visit
 from shatterkit.lensing._caps import WIDEST_CAP, Caps, global_basis, times
 from shatterkit.lensing._particles import (
     DEFLECTION,

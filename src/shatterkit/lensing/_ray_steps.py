@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.jit.compiler import kernel
 from shatterkit.lensing._caps import global_basis
 
 VELOCITY, JACOBIAN, RATE, OFFSET = 0, 1, 3, 5

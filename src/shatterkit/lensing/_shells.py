@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_edges, as_number, in_unit, require_finite
-from shatterkit._cosmology import as_cosmology, as_redshifts, hubble_parameter
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._quantities import WithUnit
-from shatterkit._units import COMOVING, DEGREES, SOLAR_MASSES, Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._inputs.checks import as_edges, as_number, in_unit, require_finite
+from shatterkit._inputs.cosmology import as_cosmology, as_redshifts, hubble_parameter
+from shatterkit._inputs.quantities import WithUnit
+from shatterkit._inputs.units import COMOVING, DEGREES, SOLAR_MASSES, Unit
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError, warn
 

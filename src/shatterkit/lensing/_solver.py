@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number, finite_column, in_unit
-from shatterkit._derived import directions_of, tree_of
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import Array, aligned, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import frontier, levels_of, node_extremes, to_slots
-from shatterkit._engine.walk import ALL_PAIRS, walk
-from shatterkit._jobs import job
-from shatterkit._quantities import WithUnit
-from shatterkit._units import DEGREES, Unit
+from shatterkit._engine.arrays import Array, aligned, frozen
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.tree import frontier, levels_of, node_extremes, to_slots
+from shatterkit._engine.walkers.pairs import ALL_PAIRS, walk
+from shatterkit._geometry.derived import directions_of, tree_of
+from shatterkit._inputs.checks import as_number, finite_column, in_unit
+from shatterkit._inputs.jobs import job
+from shatterkit._inputs.quantities import WithUnit
+from shatterkit._inputs.units import DEGREES, Unit
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
 from shatterkit.lensing._caps import make_caps

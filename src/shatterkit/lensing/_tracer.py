@@ -9,9 +9,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit import _sphere
-from shatterkit._checks import as_integer, in_unit, require_finite
-from shatterkit._cosmology import (
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.checkpoints import require_same_run
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry import sphere
+from shatterkit._geometry.derived import directions_of
+from shatterkit._inputs.checks import as_integer, in_unit, require_finite
+from shatterkit._inputs.cosmology import (
     HIGHEST_SOURCE,
     as_cosmology,
     as_redshifts,
@@ -20,12 +25,8 @@ from shatterkit._cosmology import (
     hubble_parameter,
     warn_of_high_redshifts,
 )
-from shatterkit._derived import directions_of
-from shatterkit._engine.checkpoints import require_same_run
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._files import PathLike, fingerprint, load_arrays, save_arrays
-from shatterkit._jobs import job
+from shatterkit._inputs.files import PathLike, fingerprint, load_arrays, save_arrays
+from shatterkit._inputs.jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.lensing._maps import SkyValues, as_targets, pole_phases
@@ -251,7 +252,7 @@ class RayTracer:
             pole_phases(arrays.get("ra"), arrays.get("dec")),
         )
         shear[:, rows] *= phases**2
-        source_ra, source_dec = np.swapaxes([_sphere.sky_angles(end[:, :3]) for end in ends], 0, 1)
+        source_ra, source_dec = np.swapaxes([sphere.sky_angles(end[:, :3]) for end in ends], 0, 1)
         return TracedRays(
             convergence=1 - (j11 + j22) / 2,
             shear=shear,

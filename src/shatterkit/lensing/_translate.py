@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import inline, subroutine
-from shatterkit._engine.memory import WIDTH, Array, aligned, padded
-from shatterkit._engine.vector import add_to, load, read, replaced, splat, store, transposed
+from shatterkit._engine.arrays import WIDTH, Array, aligned, padded
+from shatterkit._engine.jit.compiler import inline, subroutine
+from shatterkit._engine.simd.vector import add_to, load, read, replaced, splat, store, transposed
 from shatterkit.lensing._caps import Caps, Complex, times
 
 MULTIPOLE_TO_MULTIPOLE, MULTIPOLE_TO_LOCAL, LOCAL_TO_LOCAL = range(3)

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from shatterkit._checks import as_generator, as_number
-from shatterkit._engine.memory import Array
-from shatterkit._quantities import unit_of
-from shatterkit._space import finite_box
+from shatterkit._engine.arrays import Array
+from shatterkit._geometry.space import finite_box
+from shatterkit._inputs.checks import as_generator, as_number
+from shatterkit._inputs.quantities import unit_of
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._mesh import Mesh

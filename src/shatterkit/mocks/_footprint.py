@@ -5,10 +5,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_generator, as_integer
-from shatterkit._engine.memory import require_memory
-from shatterkit._healpix import as_map, pixel_angles
-from shatterkit._quantities import WithUnit
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._geometry.healpix import as_map, pixel_angles
+from shatterkit._inputs.checks import as_generator, as_integer
+from shatterkit._inputs.quantities import WithUnit
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 

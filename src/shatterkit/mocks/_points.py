@@ -2,11 +2,12 @@
 
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_generator, as_integer, as_number, in_unit
-from shatterkit._engine.memory import Array, require_memory
-from shatterkit._quantities import WithUnit, unit_of
-from shatterkit._space import finite_box
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._geometry.space import finite_box
+from shatterkit._inputs.checks import as_generator, as_integer, as_number, in_unit
+from shatterkit._inputs.quantities import WithUnit, unit_of
+from shatterkit._inputs.units import Unit
 from shatterkit.catalog import Catalog
 
 

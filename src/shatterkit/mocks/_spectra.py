@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from shatterkit._checks import as_number, as_numbers, in_unit, require_finite
-from shatterkit._engine.memory import Array
-from shatterkit._quantities import unit_of
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import as_number, as_numbers, in_unit, require_finite
+from shatterkit._inputs.quantities import unit_of
+from shatterkit._inputs.units import Unit
 from shatterkit.errors import InputError
 
 Spectrum: TypeAlias = Callable[[Array], Any] | ArrayLike

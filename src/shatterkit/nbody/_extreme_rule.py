@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range
-from shatterkit._engine.vector import lane_numbers, load, read, splat, store, where
-from shatterkit._engine.walk import DROP, OPEN_A, OPEN_B, Visit
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import compiled_methods
+from shatterkit._engine.simd.vector import lane_numbers, load, read, splat, store, where
+from shatterkit._engine.trees.tree import Tree, distance2, may_wrap, node_range
+from shatterkit._engine.walkers.pairs import DROP, OPEN_A, OPEN_B, Visit
 from shatterkit.density._profile import Profile
 
 

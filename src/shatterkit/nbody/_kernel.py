@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_numbers, require_finite
-from shatterkit._engine.callbacks import compile_profile
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import Array, aligned, frozen, padded
+from shatterkit._engine.arrays import Array, aligned, frozen, padded
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.simd.callbacks import compile_profile
+from shatterkit._inputs.checks import as_numbers, require_finite
 from shatterkit.density._kernels import COMPILED
 from shatterkit.density._profile import NOTHING, Profile
 from shatterkit.errors import InputError

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_choice, as_number
-from shatterkit._engine.memory import WIDTH, Array, aligned, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import from_slots, frontier
-from shatterkit._engine.walk import FARTHEST_FIRST, NEAREST_FIRST, walk
+from shatterkit._engine.arrays import WIDTH, Array, aligned
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.tree import from_slots, frontier
+from shatterkit._engine.walkers.pairs import FARTHEST_FIRST, NEAREST_FIRST, walk
+from shatterkit._inputs.checks import as_choice, as_number
 from shatterkit.catalog import Points
 from shatterkit.density._sums import kernel_sums
 from shatterkit.errors import InputError

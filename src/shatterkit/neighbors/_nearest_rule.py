@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods, inline, kernel
-from shatterkit._engine.memory import WIDTH, Array, aligned, padded
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree, distance2, frontier, may_wrap, node_range, points_range
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array, aligned, padded
+from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import (
     count,
     lane_numbers,
     largest,
@@ -22,7 +21,23 @@ from shatterkit._engine.vector import (
     store,
     where,
 )
-from shatterkit._engine.walk import DIRECT, DROP, NEAREST_FIRST, OPEN_A, OPEN_B, Visit, walk
+from shatterkit._engine.trees.tree import (
+    Tree,
+    distance2,
+    frontier,
+    may_wrap,
+    node_range,
+    points_range,
+)
+from shatterkit._engine.walkers.pairs import (
+    DIRECT,
+    DROP,
+    NEAREST_FIRST,
+    OPEN_A,
+    OPEN_B,
+    Visit,
+    walk,
+)
 from shatterkit.neighbors._trees import Pairing
 
 _BATCH = 32  # references that are tested before a query's list is brought up to date

@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-from shatterkit._engine.compiler import compiled_methods
-from shatterkit._engine.memory import WIDTH, Array
-from shatterkit._engine.tree import Tree, distance2, may_wrap, node_range, points_range
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import compiled_methods
+from shatterkit._engine.simd.vector import (
     count,
     lane,
     lane_numbers,
@@ -16,7 +15,8 @@ from shatterkit._engine.vector import (
     read,
     store,
 )
-from shatterkit._engine.walk import DROP, OPEN, TAKE, Visit
+from shatterkit._engine.trees.tree import Tree, distance2, may_wrap, node_range, points_range
+from shatterkit._engine.walkers.pairs import DROP, OPEN, TAKE, Visit
 
 
 @compiled_methods

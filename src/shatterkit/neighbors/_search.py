@@ -5,24 +5,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_integer, finite_column
-from shatterkit._engine.memory import Array, frozen, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import (
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.tree import (
     from_slots,
     frontier,
     node_extremes,
     squared_thresholds,
     to_slots,
 )
-from shatterkit._engine.walk import ALL_PAIRS, walk
-from shatterkit._space import (
+from shatterkit._engine.walkers.pairs import ALL_PAIRS, walk
+from shatterkit._geometry.space import (
     as_lengths,
     as_separations,
     describe_space,
     from_lengths,
     require_within_half_box,
 )
+from shatterkit._inputs.checks import as_integer, finite_column
 from shatterkit.catalog import Points
 from shatterkit.errors import InputError
 from shatterkit.neighbors._nearest_rule import nearest_under, query_tasks, write_out

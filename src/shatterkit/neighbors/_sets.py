@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit import correlation
-from shatterkit._checks import as_edges
-from shatterkit._engine.memory import Array
-from shatterkit._space import as_separations
+from shatterkit._engine.arrays import Array
+from shatterkit._geometry.space import as_separations
+from shatterkit._inputs.checks import as_edges
 from shatterkit.catalog import Points, as_catalog, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.neighbors._search import Neighbors, nearest

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from shatterkit._checks import as_choice
-from shatterkit._derived import tree_of
-from shatterkit._engine.build import TreeKind
-from shatterkit._engine.memory import Array
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import CHILD, Tree
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.build import TreeKind
+from shatterkit._engine.trees.tree import CHILD, Tree
+from shatterkit._geometry.derived import tree_of
+from shatterkit._inputs.checks import as_choice
 from shatterkit.catalog import Catalog, Points, as_catalogs
 
 TreeChoice = Literal["auto", "kd", "ball", "direct"]

@@ -5,7 +5,7 @@ import importlib
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from shatterkit._files import FIGURE_SUFFIXES, PathLike, check_output, replacing
+from shatterkit._inputs.files import FIGURE_SUFFIXES, PathLike, check_output, replacing
 from shatterkit.plot._canvas import STYLE, draw, tidy_ticks
 from shatterkit.result import Result
 

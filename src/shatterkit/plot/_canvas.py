@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain
 from shatterkit.errors import InputError
 from shatterkit.result import Result, bin_centres
 

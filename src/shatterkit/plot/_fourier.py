@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from shatterkit import fourier
-from shatterkit._units import inverse_unit
+from shatterkit._inputs.units import inverse_unit
 from shatterkit.plot._canvas import COLOURS, draw, legend, panels, series, with_unit, zero_line
 
 

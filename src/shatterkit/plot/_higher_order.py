@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from shatterkit import correlation
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.plot._canvas import (
     draw,
     histogram,

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from shatterkit import density, nbody, neighbors
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.plot._canvas import COLOURS, draw, histogram, legend, panels, with_unit
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from shatterkit import correlation
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.plot._canvas import (
     draw,
     is_logarithmic,

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.build import build_tree
-from shatterkit._engine.compiler import compiled_methods
-from shatterkit._engine.memory import WIDTH, Array, frozen
-from shatterkit._engine.refit import looseness, refitted
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree, to_slots
-from shatterkit._engine.vector import load, maximum, read, splat, store, where
+from shatterkit._engine.arrays import WIDTH, Array, frozen
+from shatterkit._engine.jit.compiler import compiled_methods
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import load, maximum, read, splat, store, where
+from shatterkit._engine.trees.build import build_tree
+from shatterkit._engine.trees.refit import looseness, refitted
+from shatterkit._engine.trees.tree import Tree, to_slots
 from shatterkit.gravity._solver import solve
 from shatterkit.simulation._state import Forces, Physics, State
 from shatterkit.sph._kernels import kernel_named

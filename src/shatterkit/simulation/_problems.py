@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from shatterkit._checks import as_choice, as_generator, as_integer
-from shatterkit._engine.memory import Array, require_memory
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._inputs.checks import as_choice, as_generator, as_integer
 from shatterkit.catalog import Catalog
 from shatterkit.simulation._simulation import Simulation
 from shatterkit.simulation._state import Physics

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import as_number, as_numbers, finite_column, invalid_rows
-from shatterkit._engine.memory import Array, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._files import PathLike
-from shatterkit._quantities import unit_of
-from shatterkit._units import KM_PER_S, PURE, require_same_unit
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._inputs.checks import as_number, as_numbers, finite_column, invalid_rows
+from shatterkit._inputs.files import PathLike
+from shatterkit._inputs.quantities import unit_of
+from shatterkit._inputs.units import KM_PER_S, PURE, require_same_unit
 from shatterkit.catalog import Catalog, Points, as_catalogs, wrap
 from shatterkit.errors import InputError, SimulationError
 from shatterkit.gravity._field import require_open_space

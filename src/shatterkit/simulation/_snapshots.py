@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from shatterkit._files import PathLike, check_output, reading, replacing
+from shatterkit._inputs.files import PathLike, check_output, reading, replacing
 from shatterkit.errors import FileError
 from shatterkit.simulation._state import Forces, Physics, State
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from shatterkit._checks import as_integer, as_number
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import as_integer, as_number
 from shatterkit.errors import InputError
 from shatterkit.sph._kernels import KernelName, kernel_named
 

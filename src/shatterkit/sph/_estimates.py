@@ -5,7 +5,18 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._checks import (
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.tree import to_slots
+from shatterkit._geometry.space import (
+    describe_space,
+    describe_values,
+    lengths_per_point,
+    require_comparable,
+    require_within_half_box,
+)
+from shatterkit._inputs.checks import (
     as_choice,
     as_integer,
     as_number,
@@ -13,17 +24,7 @@ from shatterkit._checks import (
     require_finite,
     with_own_unit,
 )
-from shatterkit._engine.memory import Array, frozen, require_memory
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import to_slots
-from shatterkit._space import (
-    describe_space,
-    describe_values,
-    lengths_per_point,
-    require_comparable,
-    require_within_half_box,
-)
-from shatterkit._units import Unit
+from shatterkit._inputs.units import Unit
 from shatterkit.catalog import Catalog, Points, as_catalog, as_catalogs
 from shatterkit.errors import InputError
 from shatterkit.result import Result, grid_labels, ratio, record

@@ -3,9 +3,9 @@
 import math
 from typing import Literal, NamedTuple
 
-from shatterkit._checks import as_choice
-from shatterkit._engine.compiler import inline
-from shatterkit._engine.vector import Vec, maximum
+from shatterkit._engine.jit.compiler import inline
+from shatterkit._engine.simd.vector import Vec, maximum
+from shatterkit._inputs.checks import as_choice
 
 KernelName = Literal["spline", "wendland"]
 

@@ -4,22 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.compiler import compiled_methods, inline
-from shatterkit._engine.elementary import inverse_sqrt
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import (
-    START,
-    Tree,
-    from_slots,
-    may_wrap,
-    node_extremes,
-    node_range,
-    offset,
-    points_range,
-    to_slots,
-)
-from shatterkit._engine.vector import (
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
+from shatterkit._engine.jit.compiler import compiled_methods, inline
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.elementary import inverse_sqrt
+from shatterkit._engine.simd.vector import (
     Vec,
     add_to,
     load,
@@ -31,7 +20,18 @@ from shatterkit._engine.vector import (
     square,
     where,
 )
-from shatterkit._engine.walk import ALL_PAIRS, DROP, OPEN, Visit, walk
+from shatterkit._engine.trees.tree import (
+    START,
+    Tree,
+    from_slots,
+    may_wrap,
+    node_extremes,
+    node_range,
+    offset,
+    points_range,
+    to_slots,
+)
+from shatterkit._engine.walkers.pairs import ALL_PAIRS, DROP, OPEN, Visit, walk
 from shatterkit.sph._kernels import Kernel, weight_and_slope
 from shatterkit.sph._smoothing import gas_tasks
 

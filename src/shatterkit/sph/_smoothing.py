@@ -2,13 +2,22 @@
 
 import numpy as np
 
-from shatterkit._derived import tree_of
-from shatterkit._engine.build import build_tree
-from shatterkit._engine.compiler import kernel
-from shatterkit._engine.memory import WIDTH, Array, aligned, frozen
-from shatterkit._engine.tasks import Runner
-from shatterkit._engine.tree import Tree, from_slots, frontier, to_slots
-from shatterkit._engine.vector import lane_numbers, load, read, splat, sqrt, store, total, where
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import (
+    lane_numbers,
+    load,
+    read,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+)
+from shatterkit._engine.trees.build import build_tree
+from shatterkit._engine.trees.tree import Tree, from_slots, frontier, to_slots
+from shatterkit._geometry.derived import tree_of
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
 from shatterkit.neighbors._nearest_rule import Lists, nearest_under

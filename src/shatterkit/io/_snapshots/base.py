@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from shatterkit._engine.memory import Array
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.units import Unit
 
 # Our name for each block, then its label in binary files and its names in HDF5 ones.
 BLOCKS = {

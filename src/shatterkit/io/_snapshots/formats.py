@@ -4,7 +4,7 @@ import math
 import re
 from pathlib import Path
 
-from shatterkit._files import reading
+from shatterkit._inputs.files import reading
 from shatterkit.errors import FileError
 from shatterkit.io._hdf5 import is_hdf5, open_hdf5
 from shatterkit.io._snapshots import gadget_binary, hdf5, tipsy

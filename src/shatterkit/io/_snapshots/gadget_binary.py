@@ -6,8 +6,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain
 from shatterkit.errors import FileError
 from shatterkit.io._snapshots.base import BLOCKS, OUR_NAMES, Expansion, SnapshotFile
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.units import Unit
 from shatterkit.errors import FileError
 from shatterkit.io._hdf5 import open_hdf5, require_readable, unit_of_dataset
 from shatterkit.io._snapshots.base import OUR_NAMES, SnapshotFile

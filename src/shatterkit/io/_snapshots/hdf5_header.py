@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit import _unit_names as names
-from shatterkit._files import plain
-from shatterkit._quantities import unit_in_attributes
-from shatterkit._units import Unit
+from shatterkit._inputs import unit_names as names
+from shatterkit._inputs.files import plain
+from shatterkit._inputs.quantities import unit_in_attributes
+from shatterkit._inputs.units import Unit
 from shatterkit.io._hdf5 import number_in, text_of
 from shatterkit.io._snapshots.base import BLOCKS, Expansion, SnapshotFile
 

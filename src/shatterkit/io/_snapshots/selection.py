@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain, reading
-from shatterkit._quantities import WithUnit
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain, reading
+from shatterkit._inputs.quantities import WithUnit
+from shatterkit._inputs.units import Unit
 from shatterkit.catalog import Catalog
 from shatterkit.errors import FileError, InputError
 from shatterkit.io._boxes import far_outside

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.errors import FileError
 from shatterkit.io._snapshots.base import SnapshotFile
 

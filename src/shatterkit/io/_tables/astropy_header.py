@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.io._tables.base import Share, Table, masked_where
 
 _DEEPEST = 64

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain
 from shatterkit.errors import FileError
 from shatterkit.io._tables.astropy_header import DescribedTable, parse_header
 from shatterkit.io._tables.base import Share, choose_table, masked_where

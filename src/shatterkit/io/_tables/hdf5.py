@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
-from shatterkit._quantities import unit_in_attributes
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain
+from shatterkit._inputs.quantities import unit_in_attributes
+from shatterkit._inputs.units import Unit
 from shatterkit.errors import FileError
 from shatterkit.io._hdf5 import open_hdf5, require_readable, text_of, unit_of_dataset
 from shatterkit.io._tables.astropy_header import DescribedTable

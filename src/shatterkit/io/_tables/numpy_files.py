@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.errors import FileError
 from shatterkit.io._tables.base import Share, Table, numbered
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._checks import import_extra
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
-from shatterkit._quantities import unit_in_attributes
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import import_extra
+from shatterkit._inputs.files import plain
+from shatterkit._inputs.quantities import unit_in_attributes
 from shatterkit.errors import FileError
 from shatterkit.io._tables.astropy_header import DescribedTable
 from shatterkit.io._tables.base import Share, masked_where

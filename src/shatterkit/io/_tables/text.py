@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
+from shatterkit._engine.arrays import Array
 from shatterkit.errors import FileError, ShatterkitError, warn
 from shatterkit.io._tables.base import Share, Table
 from shatterkit.io._tables.text_cells import starts_with_hash

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from shatterkit import _unit_names
+from shatterkit._inputs import unit_names
 from shatterkit.io._tables.base import numbered
 from shatterkit.io._tables.text_cells import Dialect, is_missing
 
@@ -60,9 +60,9 @@ def is_remark(fields: list[str]) -> bool:
 
 def unit_in(text: str) -> str | None:
     """The unit that some text plainly names. Brackets also hold much else, as in E(B-V)."""
-    text = _FRAME.sub("", _unit_names.bare(text[: _unit_names.LONGEST_NAME])).strip(" ,;")
+    text = _FRAME.sub("", unit_names.bare(text[: unit_names.LONGEST_NAME])).strip(" ,;")
     text = text.removeprefix("in ")
-    return text if _UNIT.search(text) or _unit_names.sexagesimal_unit(text) else None
+    return text if _UNIT.search(text) or unit_names.sexagesimal_unit(text) else None
 
 
 def are_units(cells: list[str]) -> bool:

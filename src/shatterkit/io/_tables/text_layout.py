@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._files import plain
+from shatterkit._inputs.files import plain
 from shatterkit.errors import FileError, warn
 from shatterkit.io._tables import text_headers as headers
 from shatterkit.io._tables.base import numbered

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._files import plain
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.files import plain
 from shatterkit.errors import FileError, warn
 from shatterkit.io._tables.text_cells import (
     NUMBER,

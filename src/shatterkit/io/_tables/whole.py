@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from shatterkit._engine.memory import Array
-from shatterkit._units import Unit
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.units import Unit
 from shatterkit.errors import FileError
 from shatterkit.io._tables.base import (
     Share,

@@ -1,0 +1,1 @@
+"""Turning Python into cached machine code."""

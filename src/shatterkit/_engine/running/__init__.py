@@ -1,0 +1,1 @@
+"""Tasks, threads, ranks, checkpoints and memory."""

@@ -1,0 +1,320 @@
+"""The one tree: balanced, in flat arrays, with its points reordered node by node.
+
+A point's place in that order is its *slot*. Every node owns a run of slots that starts on a whole
+vector. Slots left over at the end of a root hold NaN, which fails every comparison. A tree may
+have several roots (nodes 0, 1, ...), one for each group of points.
+
+Distances between nodes are rounded in the same steps as distances between points, so they bound
+the computed values and not merely the true ones: taking a node whole never moves a point across
+a threshold.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
+from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import (
+    Vec,
+    load,
+    maximum,
+    minimum,
+    read,
+    splat,
+    sqrt,
+    square,
+    where,
+)
+
+START, STOP, CHILD = range(3)
+_BALL_MARGIN = 1e-13  # relative; covers the rounding of a distance in up to hundreds of dimensions
+
+
+@compiled_methods
+class Tree(NamedTuple):
+    """A kd-tree or a ball tree. Methods other than properties can be called in kernels."""
+
+    axes: Any
+    """As long as the dimension. A tuple in 2-D and 3-D, so that loops over it unroll."""
+    coords: Array
+    """(dimension, slots)"""
+    order: Array
+    """The row of the input in each slot, and -1 in padding."""
+    links: Array
+    """(nodes, 3): first slot, end slot, and the first of two adjacent children or -1."""
+    bounds: Array
+    """Each node's lower corner, upper corner, and in a ball tree its centre and radius."""
+    period: Array
+    """The box along each axis; infinite where space is open."""
+    n_roots: int
+    periodic: bool
+    has_balls: bool
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    @property
+    def sizes(self) -> Array:
+        """The number of points in each node."""
+        return self.links[:, STOP] - self.links[:, START]
+
+    def first_slot(self, node: int) -> int:
+        return read(self.links, (node, START))
+
+    def end_slot(self, node: int) -> int:
+        return read(self.links, (node, STOP))
+
+    def n_points(self, node: int) -> int:
+        return self.end_slot(node) - self.first_slot(node)
+
+    def first_child(self, node: int) -> int:
+        return read(self.links, (node, CHILD))
+
+    def is_leaf(self, node: int) -> bool:
+        return self.first_child(node) < 0
+
+    def low_corner(self, node: int, axis: int) -> float:
+        return read(self.bounds, (node, axis))
+
+    def high_corner(self, node: int, axis: int) -> float:
+        return read(self.bounds, (node, len(self.axes) + axis))
+
+    def ball_centre(self, node: int, axis: int) -> float:
+        return read(self.bounds, (node, 2 * len(self.axes) + axis))
+
+    def ball_radius(self, node: int) -> float:
+        return read(self.bounds, (node, 3 * len(self.axes)))
+
+    def diagonal2(self, node: int) -> float:
+        """The squared diagonal of a node's box."""
+        result = 0.0
+        for axis in range(len(self.axes)):
+            result += square(self.high_corner(node, axis) - self.low_corner(node, axis))
+        return result
+
+
+@inline
+def axis_range(tree: Tree, node: int, axis: int, low: Any, high: Any) -> tuple[Any, Any]:
+    """The least and greatest distance along one axis from [low, high] to a node."""
+    ahead = tree.low_corner(node, axis) - high
+    behind = low - tree.high_corner(node, axis)
+    near = maximum(0.0, maximum(ahead, behind))
+    far = -minimum(ahead, behind)
+    if tree.periodic:
+        period = read(tree.period, axis)
+        return minimum(near, period - far), minimum(minimum(far, period - near), 0.5 * period)
+    return near, far
+
+
+@inline
+def node_range(a: Tree, node_a: int, b: Tree, node_b: int) -> tuple[float, float]:
+    """Bounds on the squared distance between any point of one node and any of another."""
+    near2 = far2 = 0.0
+    for axis in range(len(a.axes)):
+        low, high = a.low_corner(node_a, axis), a.high_corner(node_a, axis)
+        near, far = axis_range(b, node_b, axis, low, high)
+        near2 += square(near)
+        far2 += square(far)
+    if a.has_balls and b.has_balls:
+        between2 = 0.0
+        for axis in range(len(a.axes)):
+            step = abs(a.ball_centre(node_a, axis) - b.ball_centre(node_b, axis))
+            between2 += square(minimum(step, read(a.period, axis) - step))
+        between = math.sqrt(between2)
+        reach = a.ball_radius(node_a) + b.ball_radius(node_b)
+        reach += _BALL_MARGIN * (between + reach)
+        if a.periodic:  # wrapping rounds at the scale of the box, however close the points are
+            for axis in range(len(a.axes)):
+                reach += _BALL_MARGIN * max(
+                    a.high_corner(node_a, axis), b.high_corner(node_b, axis)
+                )
+        near2 = maximum(near2, square(maximum(between - reach, 0.0)))
+        far2 = minimum(far2, square(between + reach))
+    return near2, far2
+
+
+@inline
+def points_range(coords: Array, slot: int, tree: Tree, node: int) -> tuple[Vec, Vec]:
+    """Bounds on the squared distance from each of a vector of points to a node."""
+    near2 = far2 = splat(0.0)
+    for axis in range(len(tree.axes)):
+        x = load(coords, (axis, slot))
+        near, far = axis_range(tree, node, axis, x, x)
+        near2 += square(near)
+        far2 += square(far)
+    if tree.has_balls and not tree.periodic:
+        between2 = splat(0.0)
+        for axis in range(len(tree.axes)):
+            between2 += square(load(coords, (axis, slot)) - tree.ball_centre(node, axis))
+        gap = sqrt(between2) * (1 - _BALL_MARGIN) - tree.ball_radius(node) * (1 + _BALL_MARGIN)
+        near2 = maximum(square(maximum(gap, 0.0)), near2)
+    return near2, far2
+
+
+@inline
+def point_range(coords: Array, slot: int, tree: Tree, node: int) -> tuple[float, float]:
+    """Bounds on the squared distance from one point to a node's box."""
+    near2 = far2 = 0.0
+    for axis in range(len(tree.axes)):
+        x = read(coords, (axis, slot))
+        near, far = axis_range(tree, node, axis, x, x)
+        near2, far2 = near2 + square(near), far2 + square(far)
+    return near2, far2
+
+
+@inline
+def may_wrap(a: Tree, node_a: int, b: Tree, node_b: int) -> bool:
+    """Whether any two points of these nodes are closest across a periodic boundary."""
+    wraps = False
+    if a.periodic:
+        for axis in range(len(a.axes)):
+            ahead = b.high_corner(node_b, axis) - a.low_corner(node_a, axis)
+            behind = a.high_corner(node_a, axis) - b.low_corner(node_b, axis)
+            wraps |= maximum(ahead, behind) > 0.5 * read(a.period, axis)
+    return wraps
+
+
+@inline
+def nearest_image(step: Any, period: float) -> Any:
+    """A difference of two coordinates in the box, brought within half a period. It is exact."""
+    half = 0.5 * period
+    return where(step > half, step - period, where(step < -half, step + period, step))
+
+
+@inline
+def offset(tree: Tree, here: Array, i: int, there: Array, j: int, axis: int, wraps: bool) -> Vec:
+    """One component of the steps from point `i` to the vector of points at `j`."""
+    step = load(there, (axis, j)) - read(here, (axis, i))
+    if wraps:
+        return nearest_image(step, read(tree.period, axis))
+    return step
+
+
+@inline
+def distance2(tree: Tree, here: Array, i: int, there: Array, j: int, wraps: bool) -> Vec:
+    """Squared distances from point `i` to the vector of points at `j`: the one definition."""
+    if wraps:
+        result = splat(0.0)
+        for axis in range(len(tree.axes)):
+            step = abs(load(there, (axis, j)) - read(here, (axis, i)))
+            result += square(minimum(step, read(tree.period, axis) - step))
+        return result
+    result = square(load(there, (0, j)) - read(here, (0, i)))
+    for axis in range(1, len(tree.axes)):
+        result += square(load(there, (axis, j)) - read(here, (axis, i)))
+    return result
+
+
+@inline
+def pair_distance2(tree: Tree, coords: Array, i: int, j: int) -> float:
+    """`distance2` for one pair."""
+    result = 0.0
+    for axis in range(len(tree.axes)):
+        step = abs(read(coords, (axis, j)) - read(coords, (axis, i)))
+        result += square(minimum(step, read(tree.period, axis) - step))
+    return result
+
+
+def squared_thresholds(distances: Any) -> Array:
+    """For each distance d, the t with r2 >= t exactly when sqrt(r2) >= d in floating point."""
+    distances = np.asarray(distances, np.float64)
+    with np.errstate(over="ignore", under="ignore"):
+        result = distances**2
+        for _ in range(3):
+            below = np.nextafter(result, 0)
+            result = np.where(np.sqrt(below) >= distances, below, result)
+        return np.where(np.sqrt(result) < distances, np.nextafter(result, np.inf), result)
+
+
+def to_slots(tree: Tree, *columns: Array) -> Array:
+    """Per-point columns in the tree's order, one to a row, with 0 in padding."""
+    result = aligned((len(columns), len(tree.order)))
+    for row, column in zip(result, columns, strict=True):
+        if len(column):
+            np.take(np.asarray(column, np.float64), tree.order, out=row, mode="wrap")
+    result[:, tree.order < 0] = 0
+    return result
+
+
+def from_slots(tree: Tree, values: Array, runner: Runner) -> Array:
+    """Values by slot (along the first axis) back in the order of the input."""
+    n_points = int(tree.sizes[: tree.n_roots].sum())
+    result = np.empty(
+        (n_points + 1, *values.shape[1:]), values.dtype
+    )  # padding lands in the last row
+
+    def scatter(first: int, end: int) -> None:
+        result[tree.order[first:end]] = np.ascontiguousarray(values[first:end])
+
+    runner.split(scatter, len(tree.order))
+    return result[:n_points]
+
+
+def node_sums(tree: Tree, rows: Array) -> Array:
+    """(nodes, rows): the sum of each row of per-slot values over every node."""
+    sums = np.zeros((len(tree.links), len(rows)))
+    _sum_upwards(tree.links, frozen(rows), sums)
+    return frozen(sums)
+
+
+@kernel
+def _sum_upwards(links: Array, rows: Array, sums: Array) -> None:
+    for node in range(len(links) - 1, -1, -1):
+        child = links[node, CHILD]
+        for row in range(len(rows)):
+            if child >= 0:
+                sums[node, row] = sums[child, row] + sums[child + 1, row]
+            else:
+                result = 0.0
+                for slot in range(links[node, START], links[node, STOP]):
+                    result += read(rows, (row, slot))
+                sums[node, row] = result
+
+
+def node_extremes(tree: Tree, values: Array) -> Array:
+    """(nodes, 2): the least and the greatest of some per-slot values in every node."""
+    extremes = np.zeros((len(tree.links), 2))
+    _bound_upwards(tree.links, frozen(values), extremes)
+    return frozen(extremes)
+
+
+@kernel
+def _bound_upwards(links: Array, values: Array, extremes: Array) -> None:
+    for node in range(len(links) - 1, -1, -1):
+        child, low, high = links[node, CHILD], np.inf, -np.inf
+        if child >= 0:
+            low = min(extremes[child, 0], extremes[child + 1, 0])
+            high = max(extremes[child, 1], extremes[child + 1, 1])
+        else:
+            for slot in range(links[node, START], links[node, STOP]):
+                low, high = minimum(read(values, slot), low), maximum(read(values, slot), high)
+        extremes[node, 0], extremes[node, 1] = low, high
+
+
+def levels_of(tree: Tree) -> list[Array]:
+    """The nodes at each depth, from the roots down."""
+    levels, end = [np.arange(tree.n_roots)], tree.n_roots
+    while end < len(tree.links):
+        size = 2 * int((tree.links[levels[-1], CHILD] >= 0).sum())
+        levels.append(np.arange(end, end + size))
+        end += size
+    return levels
+
+
+def frontier(tree: Tree, pieces: int = 256) -> tuple[Array, Array]:
+    """Subtrees that share out all the points, about `pieces` of them, and the root of each."""
+    sizes = tree.sizes
+    limit = min(max(sizes[: tree.n_roots].sum() // pieces, 16 * WIDTH), 2**16)
+    nodes = roots = np.flatnonzero(sizes[: tree.n_roots])
+    while True:
+        children = tree.links[nodes, CHILD]
+        opened = (sizes[nodes] > limit) & (children >= 0)
+        if not opened.any():
+            by_slot = np.argsort(tree.links[nodes, START])
+            return nodes[by_slot], roots[by_slot]
+        nodes = np.concatenate([nodes[~opened], children[opened], children[opened] + 1])
+        roots = np.concatenate([roots[~opened], roots[opened], roots[opened]])

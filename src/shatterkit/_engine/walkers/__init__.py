@@ -1,0 +1,1 @@
+"""The walks over pairs and over tuples of nodes."""

@@ -1,0 +1,1 @@
+"""Spaces, the sphere, HEALPix, and a catalogue's trees."""

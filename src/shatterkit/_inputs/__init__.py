@@ -1,0 +1,1 @@
+"""Checks of what callers give: numbers, units, files, cosmologies, and `comm=`."""

@@ -1,0 +1,160 @@
+"""Cosmologies from names, parameters or files; redshifts, and the distances to them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shatterkit._engine.arrays import Array
+from shatterkit._inputs.checks import as_number, as_numbers, in_unit
+from shatterkit._inputs.files import plain, reading
+from shatterkit._inputs.quantities import unit_of
+from shatterkit._inputs.units import COMOVING, KM_PER_S, Unit
+from shatterkit.errors import InputError, warn
+
+HIGHEST_GALAXY, HIGHEST_SOURCE = 30, 1200
+"""Redshifts beyond which a mistake is likely. A source may be the microwave background."""
+
+_LIGHT = 299792.458  # km/s
+_PARAMETERS = ("Om0", "H0", "h", "Ode0", "Ok0", "w0", "wa", "Ob0", "Tcmb0", "Neff", "m_nu")
+_SYNONYMS = {name.lower(): name for name in _PARAMETERS} | {
+    "omega_m": "Om0",
+    "om": "Om0",
+    "w": "w0",
+}
+_UNITS = {"H0": "km / (s Mpc)", "Tcmb0": "K", "m_nu": "eV"}
+_NO_H = "h_is_unknown"
+_LARGEST_FILE = 2**20
+
+
+def as_cosmology(cosmology: Any) -> Any:
+    """An astropy cosmology, from itself, a built-in one's name, "Om0=0.3,w0=-0.9", a dict or a file.
+
+    None means Planck18.
+    """
+    import astropy.cosmology as models
+
+    if cosmology is None:
+        return models.Planck18
+    if hasattr(cosmology, "comoving_distance"):
+        return cosmology
+    if isinstance(cosmology, Mapping):
+        return _from_parameters(list(cosmology.items()))
+    built_in = {name.lower(): name for name in models.realizations.available}
+    if isinstance(cosmology, str) and cosmology.lower() in built_in:
+        return getattr(models, built_in[cosmology.lower()])
+    if isinstance(cosmology, str | os.PathLike) and os.path.isfile(cosmology):  # noqa: PTH113
+        return _from_file(Path(cosmology))
+    if isinstance(cosmology, str) and "=" in cosmology:
+        return _from_parameters([_setting(each) for each in cosmology.split(",")])
+    raise InputError(
+        f"cosmology must be an astropy cosmology, one of {', '.join(built_in.values())}, parameters "
+        f"as in Om0=0.315,w0=-0.9, or a file that astropy wrote; not {plain(repr(cosmology))[:200]}"
+    )
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise InputError(f"cosmology: {plain(text)[:80]!r} is not of the form Om0=0.3") from None
+
+
+def _from_parameters(settings: list[tuple[str, Any]]) -> Any:
+    """Flat unless Ode0 or Ok0 says otherwise, and without radiation unless Tcmb0 is given."""
+    import astropy.cosmology as models
+
+    given: dict[str, Any] = {}
+    for key, value in settings:
+        name = _SYNONYMS.get(str(key).lower())
+        if name is None or name in given:
+            raise InputError(
+                f"cosmology: {plain(key)[:80]} is {'given twice' if name else 'unknown'}; "
+                f"the parameters are {', '.join(_PARAMETERS)}"
+            )
+        given[name] = as_number(value, name, unit=Unit.named(_UNITS.get(name)))
+    if "Om0" not in given or {"h", "H0"} <= given.keys() or {"Ode0", "Ok0"} <= given.keys():
+        raise InputError(
+            "a cosmology needs Om0, and takes only one of h and H0, and of Ode0 and Ok0"
+        )
+    if "h" in given:
+        given["H0"] = 100 * given.pop("h")
+    if not 10 <= given.get("H0", 100) <= 1000:
+        raise InputError(f"cosmology: H0 would be {given['H0']:g} km/s/Mpc; are h and H0 mixed up?")
+    if {"Neff", "m_nu", "Tcmb0"} & given.keys() and not {"H0", "Tcmb0"} <= given.keys():
+        raise InputError("cosmology: radiation and neutrinos need both H0 and Tcmb0")
+    if "m_nu" in given:  # astropy would give this mass to every species
+        given["m_nu"] = [given["m_nu"]] + [0.0] * (int(given.get("Neff", 3)) - 1)
+    options = {"H0": 100.0, "meta": {} if "H0" in given else {_NO_H: True}} | given
+    family = "w0waCDM" if "wa" in given else "wCDM" if "w0" in given else "LambdaCDM"
+    try:
+        if "Ode0" not in options:
+            curvature = options.pop("Ok0", 0.0)
+            flat = getattr(models, f"Flat{family}")(**options)
+            if not curvature:
+                return flat
+            options["Ode0"] = flat.Ode0 - curvature
+        return getattr(models, family)(**options)
+    except ValueError as error:
+        raise InputError(f"cosmology: {error}") from None
+
+
+def _from_file(path: Path) -> Any:
+    import yaml
+    from astropy import units
+    from astropy.cosmology import Cosmology
+    from astropy.cosmology import units as cosmic_units
+    from astropy.io.registry import IORegistryError
+
+    with reading(path, "a cosmology that astropy wrote"), units.add_enabled_units(cosmic_units):
+        with path.open(encoding="utf-8-sig") as stream:
+            text = stream.read(_LARGEST_FILE)
+        try:
+            if text.startswith("!astropy.cosmology"):
+                return Cosmology.from_format(text, format="yaml")
+            return Cosmology.read(path, format="ascii.ecsv" if text.startswith("# %ECSV") else None)
+        except (IORegistryError, yaml.YAMLError) as error:
+            raise ValueError("it is neither of astropy's ECSV nor of its YAML") from error
+
+
+def hubble_parameter(model: Any) -> float | None:
+    """h, unless the cosmology was given without it."""
+    return None if getattr(model, "meta", {}).get(_NO_H) else float(model.h)
+
+
+def comoving_unit(model: Any) -> Unit:
+    """Mpc/h, which knows the cosmology's h."""
+    return COMOVING.with_h(hubble_parameter(model))
+
+
+def as_redshifts(values: Any, name: str) -> Array:
+    """Redshifts, from themselves, from v/c in any units, or from cz with a unit of velocity."""
+    unit = unit_of(values)
+    if unit is not None and unit.measures("km / s"):
+        return np.asarray(in_unit(values, KM_PER_S, name) / _LIGHT)
+    return as_numbers(values, name)
+
+
+def warn_of_high_redshifts(redshifts: Any, name: str, highest: float) -> None:
+    """Name the likely mistake behind redshifts that nothing has."""
+    if (count := np.count_nonzero(np.asarray(redshifts) > highest)) > 0:
+        warn(
+            f"{name} has {count} value(s) above {highest:g}, up to {np.max(redshifts):g}. Are they "
+            f"velocities cz in km/s (give them that unit, or divide by {_LIGHT}), or marks for no redshift?"
+        )
+
+
+def comoving_distance(redshift: Array, cosmology: Any) -> Array:
+    """Mpc/h to each redshift, to 1e-9: astropy integrates once per value, so tabulate it."""
+    from scipy.interpolate import CubicSpline
+
+    model = as_cosmology(cosmology)
+    grid = np.linspace(0, max(np.log1p(redshift.max(initial=0)), 1e-3), 2049)
+    slope = np.exp(grid) * model.inv_efunc(np.expm1(grid))
+    hubble_distance = model.hubble_distance.to_value("Mpc") * model.h
+    return np.asarray(
+        hubble_distance * CubicSpline(grid, slope).antiderivative()(np.log1p(redshift))
+    )

@@ -1,0 +1,1 @@
+"""Patches, their sums, and resampling."""

@@ -1,0 +1,128 @@
+"""What a resampled survey keeps of the tuples that span several patches.
+
+Leaving out every tuple that touches a patch drops a pair that spans two patches twice, and so
+doubles its variance. Mohammad and Percival (2022) drop only a fraction of it each time,
+
+    a = K / (n + sqrt(n) (K - 1)),    for K patches and, in their case, n = 2 points.
+
+Here a tuple with m of its n points in the patch loses a fraction that runs linearly from a at m = 1
+to 1 at m = n. That needs only two sums for each patch: over the tuples that touch it, and over all
+tuples by their share m / n in it.
+
+A sample's sums are then  total + sum_k amount_k lost_k.  The jackknife has one amount of -1, and the
+bootstrap the multiplicities less 1, for which a = 1 / sqrt(n).
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from shatterkit._engine.arrays import Array
+
+Sums: TypeAlias = Mapping[str, Array]
+CrossPatch = Literal["match", "simple"]
+
+_STEP = 1 / 64  # of a patch's weights, for a derivative; exact for pairs
+
+
+def part(packed: Sums, kind: str) -> dict[str, Array]:
+    """One kind of sum ("total", "touching" or "share"), by name."""
+    prefix = f"{kind}."
+    return {key.removeprefix(prefix): x for key, x in packed.items() if key.startswith(prefix)}
+
+
+def without(total: Array, some: Array) -> Array:
+    """A sum less some of its terms: exactly 0 where nothing but rounding error would be left."""
+    rest = total - some
+    return np.where(np.abs(rest) <= 1e-13 * np.abs(some), 0, rest)
+
+
+def _by_touching(lone_point: float, order: int) -> float:
+    """The part of the loss that goes by touching; the rest goes by share."""
+    return (order * lone_point - 1) / (order - 1) if order > 1 else 1.0
+
+
+def _normalisers(packed: Sums, amounts: Array, by_touching: float) -> dict[str, Array]:
+    """What `weight_of_all` needs to treat a normalisation as the sums were treated."""
+    extras = {"amounts": amounts, "by_touching": np.array(by_touching)}
+    for name, own in part(packed, "share").items():
+        if name.startswith("n_"):
+            extras |= {f"whole.{name}": packed[f"total.{name}"], f"own.{name}": own}
+    return extras
+
+
+def jackknife_samples(
+    packed: Sums, labels: Array, order: int, cross_patch: CrossPatch
+) -> Iterator[Sums]:
+    """The sums without each patch in turn, for tuples of `order` points."""
+    totals, touching, shares = (part(packed, kind) for kind in ("total", "touching", "share"))
+    count = len(labels)
+    lone_point = count / (order + math.sqrt(order) * (count - 1)) if cross_patch == "match" else 1
+    by_touching = _by_touching(lone_point, order)
+    for label in labels:
+        own, sample = packed["labels"] == label, {}
+        for name, total in totals.items():
+            rest = without(total, touching[name][own].sum(axis=0))
+            # Where every tuple touches the patch, the other sums hold only rounding error.
+            is_empty = np.abs(rest[..., :1]) < 0.5
+            if by_touching != 1:
+                unshared = without(total, shares[name][own].sum(axis=0))
+                rest = rest + (1 - by_touching) * (unshared - rest)
+            sample[name] = np.where(is_empty, 0.0, rest)
+        yield sample | (_normalisers(packed, -1.0 * own, by_touching) if by_touching != 1 else {})
+
+
+def bootstrap_samples(
+    packed: Sums, labels: Array, draws: Array, order: int, cross_patch: CrossPatch
+) -> Iterator[Sums]:
+    """The sums for each row of multiplicities in `draws`."""
+    totals, touching, shares = (part(packed, kind) for kind in ("total", "touching", "share"))
+    own = (labels[:, None] == packed["labels"]).astype(float)
+    if cross_patch == "simple":  # each tuple has the mean multiplicity of its points
+        for multiplicity in draws:
+            yield {name: np.tensordot(multiplicity @ own, x, 1) for name, x in shares.items()}
+        return
+    by_touching = _by_touching(1 / math.sqrt(order), order)
+    lost = {name: x + by_touching * (touching[name] - x) for name, x in shares.items()}
+    for multiplicity in draws:
+        amounts = (multiplicity - 1) @ own
+        sample = {
+            name: without(x, -np.tensordot(amounts, lost[name], 1)) for name, x in totals.items()
+        }
+        yield sample | _normalisers(packed, amounts, by_touching)
+
+
+def weight_of_all(sums: Sums, formula: Callable[[Sums], Any], order: int) -> float:
+    """The weight of all possible tuples in a sample, which normalises its counts.
+
+    `formula` gives it from the catalogues' moments, the sums of the powers of their weights. With a
+    patch's weights times t that is a polynomial N(t). The tuples that touch the patch weigh
+    N(1) - N(0), and their share in it is N'(1) / n.
+    """
+    if "amounts" not in sums:
+        return float(formula(sums))
+    whole, own = part(sums, "whole"), part(sums, "own")
+
+    def scaled(t: float) -> Any:
+        """N(t) for every patch."""
+        changes = {name: t ** np.arange(len(x)) - 1 for name, x in whole.items()}
+        for change in changes.values():
+            change[0] = 0 if t else -1  # the number of points
+        return formula({name: (x + own[name] * changes[name]).T for name, x in whole.items()})
+
+    total = formula(whole)
+    share = (scaled(1 + _STEP) - scaled(1 - _STEP)) / (2 * _STEP * order)
+    lost = share + sums["by_touching"] * (total - scaled(0.0) - share)
+    return float(total + sums["amounts"] @ lost)
+
+
+def spanning_fraction(packed: Sums, order: int) -> float:
+    """The largest fraction, over the bins, of the tuples that span patches: all, if each spans n."""
+    touching, fractions = part(packed, "touching"), [0.0]
+    for name, total in part(packed, "total").items():
+        if not name.startswith("n_") and order > 1 and (many := total[..., 0] >= 100).any():
+            extra = touching[name][..., 0].sum(axis=0)[many] / total[..., 0][many] - 1
+            fractions.append(extra.max() / (order - 1))
+    return float(max(fractions))

@@ -1,0 +1,1 @@
+"""What points carry into a correlation: counts, scalars and fields with a spin."""

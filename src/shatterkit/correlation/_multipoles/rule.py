@@ -1,0 +1,220 @@
+"""The rule of the multipole estimator: each point in turn is the centre of all its triangles.
+
+With an opening angle, far neighbours are merged into cells, and centres that lie close together
+share the coefficients of their outer bins, which are worked out once at their centroid.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shatterkit._engine.arrays import WIDTH, Array
+from shatterkit._engine.jit.compiler import compiled_methods, inline
+from shatterkit._engine.simd.bins import Bins
+from shatterkit._engine.simd.vector import count, load, pack, poll, read, splat, store, total
+from shatterkit._engine.trees.build import piece_of_leaf
+from shatterkit._engine.trees.cells import Blocks
+from shatterkit._engine.trees.tree import Tree, distance2, point_range
+from shatterkit._engine.walkers.tuples import ENUMERATE, list_blocks
+from shatterkit.correlation._fields.spinors import tangent_basis
+from shatterkit.correlation._multipoles.harmonics import (
+    BY_CONJUGATE,
+    BY_FIELD,
+    BY_WEIGHT,
+    COUNT,
+    PLACE,
+    X_AXIS,
+    Y_AXIS,
+)
+from shatterkit.correlation._pairs.products import WEIGHT
+
+_DEPTHS = 5  # halvings from a leaf to its points
+N_LIMITS = _DEPTHS + 2
+
+
+class MultipoleLists(NamedTuple):
+    """One thread's work space."""
+
+    segments: Array  # (bins, columns, neighbours)
+    lengths: Array
+    powers: Array
+    coefficients: Array  # (rows, real and imaginary, bins)
+    neighbours: Array  # the number in each bin
+    occupied: Array
+    self_terms: Array
+    factors: Array
+    blocks: Array
+    centre: Array
+    limits: Array  # pieces at depth d serve the bins [limits[d + 1], limits[d])
+
+
+@compiled_methods
+class MultipoleRule(NamedTuple):
+    """Sums over centres of products of the coefficients of two bins."""
+
+    blocks: Blocks
+    bins: Bins
+    field: Any
+    products: Array  # rows of (output, left coefficient, right coefficient, factor from the centre)
+    self_factors: Array  # the factor from the centre for each self term
+    theta: float
+    on_sphere: bool
+    lists: MultipoleLists
+    needed: Array
+    triangles: Array  # (bins, bins)
+    sums: Array  # (outputs, real and imaginary, bins, bins)
+    self_sums: Array  # (bins, self terms)
+
+    def judge_tuple(self, tree: Tree, nodes: Array) -> int:
+        return ENUMERATE if tree.is_leaf(nodes[0]) else 0
+
+    def take_tuple(self, tree: Tree, nodes: Array, seed: int) -> None:
+        """Never called."""
+
+    def sum_tuple(self, tree: Tree, nodes: Array, seed: int, halt: Array) -> bool:
+        lists, bins, leaf = self.lists, self.bins, nodes[0]
+        first, end = tree.first_slot(leaf), tree.end_slot(leaf)
+        limits = bins.edge(0), bins.edge(bins.n_bins()), self.theta
+        n_blocks = list_blocks(tree, self.blocks, leaf, -1, *limits, lists.blocks)[0]
+        _share_out_bins(self, tree, first, end)
+        for i in range(first, end):
+            if self.needed[0] or poll(halt):
+                return True
+            for depth in range(_DEPTHS + 1):
+                low, high = lists.limits[depth + 1], lists.limits[depth]
+                start, stop = _piece_holding(first, end, depth, i)
+                if start == i and low < high:
+                    _place_centre(self, tree, first, start, stop)
+                    _sort_neighbours(self, tree, n_blocks, low, high)
+                    for number in range(low, high):
+                        _expand_segment(self, number)
+            _place_centre(self, tree, first, i, i + 1)
+            lists.factors[BY_WEIGHT] = self.blocks.values[WEIGHT, i]
+            lists.factors[BY_FIELD] = self.field.centre_field(tree, self.blocks, i, lists.centre)
+            lists.factors[BY_CONJUGATE] = lists.factors[BY_FIELD].conjugate()
+            _add_products(self)
+        return True
+
+
+@inline
+def _piece_holding(first: int, end: int, depth: int, slot: int) -> tuple[int, int]:
+    if depth == _DEPTHS:
+        return slot, slot + 1
+    return piece_of_leaf(first, end, depth, (((slot - first + 1) << depth) - 1) // (end - first))
+
+
+@inline
+def _share_out_bins(rule: Any, tree: Tree, first: int, end: int) -> None:
+    """Give each bin to the largest pieces of the leaf that are small enough to see it as one."""
+    limits, centre = rule.lists.limits, rule.lists.centre
+    limits[0], limits[_DEPTHS + 1] = rule.bins.n_bins(), 0
+    for depth in range(_DEPTHS):
+        radius2, start, number = 0.0, first, limits[depth]
+        while start < end and rule.theta > 0:
+            start, stop = _piece_holding(first, end, depth, start)
+            _place_centre(rule, tree, first, start, stop)
+            for slot in range(start, stop):
+                r2 = 0.0
+                for axis in range(len(tree.axes)):
+                    r2 += (tree.coords[axis, slot] - centre[axis, PLACE]) ** 2
+                radius2 = max(radius2, r2)
+            start = stop
+        while number and radius2 < rule.theta**2 * rule.bins.edge(number - 1):
+            number -= 1
+        limits[depth + 1] = number
+
+
+@inline
+def _place_centre(rule: Any, tree: Tree, reference: int, start: int, stop: int) -> None:
+    """Put the centre amid some slots, with axes transported from one point of their leaf."""
+    centre, coords, norm2 = rule.lists.centre, tree.coords, 0.0
+    for axis in range(len(tree.axes)):
+        moment = 0.0
+        for slot in range(start + 1, stop):
+            moment += coords[axis, slot] - coords[axis, start]
+        centre[axis, PLACE] = coords[axis, start] + moment / (stop - start)
+        norm2 += centre[axis, PLACE] ** 2
+    if rule.theta == 0 or rule.lists.limits[_DEPTHS] == rule.bins.n_bins():
+        reference = start  # nothing is shared, and the leaf may span the whole sky
+    basis, overlap, closeness = tangent_basis(coords, reference), 0j, 1.0
+    for axis in range(len(tree.axes) if rule.on_sphere else 0):
+        centre[axis, PLACE] /= math.sqrt(norm2) if stop - start > 1 else 1.0
+        overlap += basis[axis] * centre[axis, PLACE]
+        closeness += coords[axis, reference] * centre[axis, PLACE]
+    for axis in range(len(tree.axes)):
+        moved = basis[axis] - overlap * (
+            (coords[axis, reference] + centre[axis, PLACE]) / max(closeness, 1e-12)
+        )
+        centre[axis, X_AXIS], centre[axis, Y_AXIS] = moved.real, -moved.imag
+
+
+@inline
+def _sort_neighbours(rule: Any, tree: Tree, n_blocks: int, first_bin: int, end_bin: int) -> None:
+    lists, bins, blocks = rule.lists, rule.bins, rule.blocks
+    for number in range(first_bin, end_bin):
+        lists.lengths[number] = 0
+    for node in lists.blocks[:n_blocks]:
+        near2, far2 = point_range(lists.centre, PLACE, tree, node)
+        if near2 >= bins.edge(end_bin):
+            continue
+        low, high = bins.narrow(near2, far2, first_bin, end_bin)
+        first, end = blocks.block_of(node)
+        for j in range(first, end if low < high else first, WIDTH):
+            r2 = distance2(tree, lists.centre, PLACE, blocks.coords, j, tree.periodic)
+            if not count((r2 >= bins.edge(low)) & (r2 < bins.edge(high))):
+                continue
+            columns = rule.field.columns(tree, blocks, lists.centre, j, r2)
+            for number in range(low, high):
+                inside = (r2 >= bins.edge(number)) & (r2 < bins.edge(number + 1))
+                filled = read(lists.lengths, number)
+                if filled + 2 * WIDTH > lists.segments.shape[2]:
+                    rule.needed[0] = filled
+                elif count(inside):
+                    for column in range(len(columns)):
+                        pack(lists.segments, (number, column, filled), inside, columns[column])
+                    store(lists.lengths, number, filled + count(inside))
+
+
+@inline
+def _expand_segment(rule: Any, number: int) -> None:
+    lists = rule.lists
+    segment, length, neighbours = lists.segments[number], lists.lengths[number], splat(0.0)
+    if length == 0 and lists.neighbours[number] == 0:
+        return  # its coefficients are still 0
+    for column in range(len(segment)):
+        store(segment, (column, length), splat(0.0))
+    for j in range(0, length, WIDTH):
+        neighbours += load(segment, (COUNT, j))
+    lists.neighbours[number] = total(neighbours)
+    rule.field.expand(
+        segment, length, lists.powers, lists.coefficients, number, lists.self_terms[number]
+    )
+
+
+@inline
+def _add_products(rule: Any) -> None:
+    rows, neighbours, n_bins = rule.lists.coefficients, rule.lists.neighbours, rule.bins.n_bins()
+    occupied, n_occupied, lowest = rule.lists.occupied, 0, n_bins
+    for first in range(n_bins):
+        if neighbours[first] == 0:  # as most inner bins are, if the bins are many
+            continue
+        occupied[n_occupied], n_occupied, lowest = first, n_occupied + 1, min(lowest, first)
+        for term in range(len(rule.self_factors)):
+            factor = rule.lists.factors[rule.self_factors[term]]
+            rule.self_sums[first, term] += factor * rule.lists.self_terms[first, term]
+        for second in range(n_bins):
+            rule.triangles[first, second] += neighbours[first] * (
+                neighbours[second] - np.float64(first == second)
+            )
+    for term in range(len(rule.products)):
+        output, left, right = rule.products[term, 0], rule.products[term, 1], rule.products[term, 2]
+        factor = rule.lists.factors[rule.products[term, 3]]
+        for second in range(lowest // WIDTH * WIDTH, n_bins, WIDTH):
+            re, im = load(rows, (right, 0, second)), load(rows, (right, 1, second))
+            re, im = factor.real * re - factor.imag * im, factor.real * im + factor.imag * re
+            for first in occupied[:n_occupied]:
+                a, b = read(rows, (left, 0, first)), read(rows, (left, 1, first))
+                real, imaginary = (output, 0, first, second), (output, 1, first, second)
+                store(rule.sums, real, load(rule.sums, real) + a * re - b * im)
+                store(rule.sums, imaginary, load(rule.sums, imaginary) + a * im + b * re)

@@ -1,0 +1,109 @@
+"""Pair counts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._engine.arrays import Array
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._geometry.space import describe_space
+from shatterkit._inputs.files import PathLike
+from shatterkit._inputs.jobs import job
+from shatterkit.catalog import Points, as_catalogs
+from shatterkit.correlation._covariance.patch_weights import Sums
+from shatterkit.correlation._covariance.patches import Patches, Patching
+from shatterkit.correlation._covariance.resampling import pack, scale_to_whole
+from shatterkit.correlation._fields.noise import shot_variance
+from shatterkit.correlation._pairs.binning import Binning, LineOfSight
+from shatterkit.correlation._pairs.result import TwoPoint
+from shatterkit.correlation._pairs.sums import count_pairs
+from shatterkit.result import ratio, record
+
+
+@record
+class PairCounts(TwoPoint):
+    """Pairs in bins of separation, and of mu or pi along a second axis."""
+
+    npairs: Array
+    """The number of pairs, whatever their weights."""
+    weight: Array
+    """The sum of the products of their weights."""
+    weight_error: Array
+    total_weight: float
+    """The same sum over pairs at all separations, which normalises `weight`."""
+    mu_edges: Array | None = None
+    pi_edges: Array | None = None
+
+    statistics = ("weight",)
+    _tabulated = ("mean_separation", "npairs", "weight", "weight_error")
+    _second_axes = ("mu", "pi")
+
+    @classmethod
+    def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
+        return {"weight": sums["pairs"][..., 1] * scale_to_whole(sums, fields)}
+
+
+def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> Any:
+    """The sum over all pairs of (w w)^power, from the moments of two catalogues or of one."""
+    if same:
+        return (first[power] ** 2 - first[2 * power]) / 2
+    return first[power] * second[power]
+
+
+@job(parts=("a", "b"))
+def pair_counts(
+    a: Points,
+    b: Points | None = None,
+    *,
+    edges: ArrayLike,
+    mu_edges: ArrayLike | None = None,
+    pi_edges: ArrayLike | None = None,
+    los: LineOfSight | None = None,
+    mean_separation: bool = False,
+    patches: Patches = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
+) -> PairCounts:
+    """Count pairs exactly, within `a` or between `a` and `b`. Each pair counts once.
+
+    Args:
+        a: A catalogue, or (N, D) positions.
+        b: Another, for a cross count. Passing `a` itself gives the auto count.
+        edges: Bins [low, high) of separation: degrees on the sky, and r_p if `pi_edges` is given.
+        mu_edges: Bins of the cosine to the line of sight. The last bin includes mu = 1.
+        pi_edges: Bins of separation along the line of sight. Like mu, it is absolute unless the
+            edges of a cross count start below 0; then it is positive where `b` lies behind `a`.
+        los: "midpoint" (the default in open space, seen from the origin) or an axis ("z" is the
+            default in a periodic box).
+        mean_separation: Also find the weighted mean separation in each bin.
+        patches: For covariances: a number of k-means patches, or centres from `patch_centers`.
+            By default the catalogues' `patch` columns are used, if they have them.
+        threads: The default is every CPU allowed, up to OMP_NUM_THREADS.
+        progress: Whether to show a bar. The default is to do so on a terminal.
+        comm: An mpi4py communicator, all of whose ranks make this call. See the page on clusters.
+        checkpoint: A file in which progress is kept, and from which a stopped run resumes.
+    """
+    runner = Runner(threads, progress)
+    a, b = as_catalogs(a, a if b is None else b)
+    binning = Binning.checked(a, a is b, edges, mu_edges, pi_edges, los)
+    patching = Patching(patches, [a, b], runner)
+    pairs = count_pairs(a, b, binning, patching, runner, mean_separation=mean_separation)
+    moments = {"n_a": patching.moments(a), "n_b": patching.moments(b)}
+    weight = pairs.total[..., 1]
+    noise = np.sqrt(np.abs(weight * shot_variance(a, "count") * shot_variance(b, "count")))
+    return PairCounts._from_sums(
+        {"weight": noise},
+        sums=pack(patching, {"pairs": pairs, **moments}),
+        edges=binning.edges,
+        mu_edges=binning.mu_edges,
+        pi_edges=binning.pi_edges,
+        npairs=pairs.count,
+        total_weight=possible_pairs(moments["n_a"].total, moments["n_b"].total, a is b),
+        mean_separation=ratio(pairs.total[..., 2], weight) if mean_separation else None,
+        parameters=describe_space(a, b)
+        | {"auto": a is b, "los": binning.los, "patch_key": patching.key},
+    )

@@ -1,0 +1,1 @@
+"""Three-point functions, triangle by triangle."""

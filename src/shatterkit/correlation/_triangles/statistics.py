@@ -1,0 +1,292 @@
+"""Three-point functions, summed triangle by triangle."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shatterkit._engine.arrays import WIDTH, Array, aligned, padded
+from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.bins import make_bins
+from shatterkit._engine.trees.build import TreeKind
+from shatterkit._engine.walkers.tuple_tasks import GrowingLists, seeds_by_task
+from shatterkit._engine.walkers.tuples import walk_tuples
+from shatterkit._geometry.space import describe_space
+from shatterkit._inputs.checks import as_edges
+from shatterkit._inputs.files import PathLike
+from shatterkit._inputs.jobs import job
+from shatterkit.catalog import Catalog, Points, as_catalog
+from shatterkit.correlation._covariance.patches import Patches, Patching, Tally
+from shatterkit.correlation._covariance.resampling import pack
+from shatterkit.correlation._fields.noise import shot_variance, variance_of_mean
+from shatterkit.correlation._fields.samples import (
+    Field,
+    Sample,
+    as_theta,
+    field_sample,
+    require_field,
+)
+from shatterkit.correlation._pairs.binning import separation_bins, separation_edges
+from shatterkit.correlation._pairs.clustering import data_and_randoms
+from shatterkit.correlation._triangles.products import (
+    VALUE,
+    DataAndRandoms,
+    ScalarTriple,
+    ShearTriple,
+)
+from shatterkit.correlation._triangles.results import (
+    ScalarThreePoint,
+    ShearThreePoint,
+    ThreePointClustering,
+    poisson_noise,
+)
+from shatterkit.correlation._triangles.rule import BATCH, TriangleGrid, TriangleLists, TriangleRule
+from shatterkit.errors import InputError, ShatterkitWarning, caller_level
+
+
+@job()
+def shear_three_point(
+    catalog: Catalog,
+    *,
+    edges: ArrayLike,
+    u_edges: ArrayLike | None = None,
+    v_edges: ArrayLike | None = None,
+    theta: float = 0.0,
+    tree: TreeKind = "kd",
+    patches: Patches = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
+) -> ShearThreePoint:
+    """The eight components of the shear three-point function, and its four natural components.
+
+    Args:
+        catalog: A catalogue with a shear, in a plane or on the sphere.
+        edges: Bins of each of the sides (a, b, c). Corner A lies opposite the longest side a, and
+            A, B, C run counter-clockwise.
+        u_edges: With `v_edges`, bin instead by (r, u, v): for sides d1 >= d2 >= d3, r = d2 (binned
+            by `edges`), u = d3 / d2 and v = (d1 - d2) / d3. A last edge at 1 includes 1.
+        v_edges: If they start below 0, v is negative where corners 1, 2, 3 run clockwise.
+        theta: The opening angle: a group acts as one point wherever its radius is at most `theta`
+            times both sides that meet there. 0 sums every triangle.
+        tree: "kd", or "ball" for Zhang and Pen's bisection tree.
+        patches: As for `pair_counts`.
+        threads: As for `pair_counts`.
+        progress: As for `pair_counts`.
+    """
+    bins = edges, u_edges, v_edges
+    noise, fields = _field_triangles(
+        catalog, "shear", bins, theta, tree, patches, Runner(threads, progress)
+    )
+    spread = {
+        "components": np.multiply.outer(noise, np.ones((2, 2, 2))),
+        "gamma": np.multiply.outer(noise, np.full(4, 2 + 2j)),
+    }
+    return ShearThreePoint._from_sums(spread, **fields)
+
+
+@job()
+def scalar_three_point(
+    catalog: Catalog,
+    *,
+    edges: ArrayLike,
+    u_edges: ArrayLike | None = None,
+    v_edges: ArrayLike | None = None,
+    theta: float = 0.0,
+    tree: TreeKind = "kd",
+    patches: Patches = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
+) -> ScalarThreePoint:
+    """The mean product of a scalar at three points. Options are those of `shear_three_point`.
+
+    Only triangles in a plane or on the sky have a handedness; elsewhere b >= c and v >= 0.
+    """
+    bins = edges, u_edges, v_edges
+    noise, fields = _field_triangles(
+        catalog, "scalar", bins, theta, tree, patches, Runner(threads, progress)
+    )
+    return ScalarThreePoint._from_sums({"zeta": noise}, **fields)
+
+
+@job()
+def clustering_three_point(
+    data: Points,
+    randoms: Points,
+    *,
+    edges: ArrayLike,
+    u_edges: ArrayLike | None = None,
+    v_edges: ArrayLike | None = None,
+    theta: float = 0.0,
+    tree: TreeKind = "kd",
+    patches: Patches = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    comm: Any = None,
+    checkpoint: PathLike | None = None,
+) -> ThreePointClustering:
+    """The connected three-point function of counts, (D - R)^3 / R^3, after Szapudi and Szalay.
+
+    Options are those of `scalar_three_point`.
+    """
+    runner = Runner(threads, progress)
+    data, randoms = data_and_randoms(data, randoms)
+    grid, axes = _grid(data, edges, u_edges, v_edges, directed=False)
+    patching, theta = Patching(patches, [randoms, data], runner), as_theta(theta)
+    # One walk finds all four terms. Each kind's total weight is made equal, to place cells fairly.
+    scaled = [np.abs(each.weights) / np.abs(each.weights).sum() for each in (data, randoms)]
+    both = patching.join([data, randoms], np.concatenate(scaled))
+    is_data, weights = np.arange(len(both)) < len(data), np.r_[data.weights, randoms.weights]
+    extra = [is_data, weights * is_data, ~is_data, weights * ~is_data]
+    terms = {name: patching.tally((*_shape(grid), 2)) for name in ("ddd", "ddr", "drr", "rrr")}
+    layout: dict[str, Any] = {
+        "largest_cell": theta * np.sqrt(grid.reach2),
+        "kind": tree,
+        "extra": extra,
+    }
+    sample = field_sample(both, "count", patching, runner, **layout)
+    _sum_triangles(sample, grid, DataAndRandoms(), theta, list(terms.values()), runner)
+    tallies = terms | {"n_d": patching.moments(data, 6), "n_r": patching.moments(randoms, 6)}
+    return ThreePointClustering._from_sums(
+        {"zeta": poisson_noise({name: tally.total for name, tally in tallies.items()})},
+        sums=pack(patching, tallies),
+        ntriangles=terms["ddd"].count,
+        weight=terms["ddd"].total[..., 1].copy(),
+        parameters=describe_space(data, randoms)
+        | {"theta": theta, "tree": tree, "patch_key": patching.key},
+        **axes,
+    )
+
+
+def _field_triangles(
+    catalog: Points,
+    field: Field,
+    bins: tuple[Any, Any, Any],
+    theta: float,
+    kind: TreeKind,
+    patches: Patches,
+    runner: Runner,
+) -> tuple[Array, dict[str, Any]]:
+    """The shot noise of one component, and the fields of the result."""
+    catalog = as_catalog(catalog)
+    require_field(catalog, field)
+    grid, axes = _grid(catalog, *bins, directed=field == "shear")
+    patching, theta = Patching(patches, [catalog], runner), as_theta(theta)
+    values: Any = ShearTriple() if field == "shear" else ScalarTriple()
+    tally = patching.tally((*_shape(grid), values.n_values))
+    sample = field_sample(
+        catalog, field, patching, runner, largest_cell=theta * np.sqrt(grid.reach2), kind=kind
+    )
+    _sum_triangles(sample, grid, values, theta, [tally], runner)
+    weight = tally.total[..., 1].copy()
+    return np.sqrt(variance_of_mean([(catalog, field)] * 3, weight)), axes | {
+        "sums": pack(patching, {"triangles": tally, "n_a": patching.moments(catalog)}),
+        "ntriangles": tally.count,
+        "weight": weight,
+        "parameters": describe_space(catalog)
+        | {
+            "shot_variance": shot_variance(catalog, field),
+            "theta": theta,
+            "tree": kind,
+            "patch_key": patching.key,
+        },
+    }
+
+
+def _shape(grid: TriangleGrid) -> tuple[int, int, int]:
+    return grid.first.n_bins(), grid.second.n_bins(), grid.third.n_bins()
+
+
+def _grid(
+    catalog: Catalog, edges: ArrayLike, u_edges: Any, v_edges: Any, *, directed: bool
+) -> tuple[TriangleGrid, dict[str, Any]]:
+    edges = separation_edges(edges, catalog)
+    sides = separation_bins(edges, catalog, directed=directed)
+    on_sphere, (least2, reach2) = catalog.geometry == "sky", sides.edges[[0, -1]].tolist()
+    planar = on_sphere or catalog.dimension == 2
+    if u_edges is None and v_edges is None:
+        grid = TriangleGrid(sides, sides, sides, True, planar, on_sphere, least2, least2, reach2)
+        return grid, {"edges": edges}
+    if u_edges is None or v_edges is None:
+        raise InputError("give both u_edges and v_edges, or neither")
+    u_edges, v_edges = as_edges(u_edges, "u_edges"), as_edges(v_edges, "v_edges", signed=True)
+    if u_edges[-1] > 1 or np.abs(v_edges).max() > 1:
+        raise InputError("u_edges must lie within [0, 1], and v_edges within [-1, 1]")
+    longest = edges[-1] * (1 + u_edges[-1] * np.abs(v_edges).max())
+    if catalog.box is not None and longest > catalog.box.min() / 2:
+        warnings.warn(
+            f"the longest side, r (1 + u |v|), reaches {longest:g}: beyond half the periodic box, "
+            "it is that of a nearer image",
+            ShatterkitWarning,
+            stacklevel=caller_level(),
+        )
+    if v_edges[0] < 0 and not planar:
+        raise InputError(
+            "only triangles in a plane or on the sky have a handedness: start v_edges at 0"
+        )
+    u, v = (make_bins(np.where(x == 1, np.nextafter(1, 2), x)) for x in (u_edges, v_edges))
+    shortest2 = separation_bins(np.array([0.0, 1.0]), catalog, directed=directed).edges[0]
+    least_near2 = float(max(u_edges[0] ** 2 * least2 * (1 - 1e-9), shortest2))
+    grid = TriangleGrid(
+        sides, u, v, False, bool(v_edges[0] < 0), on_sphere, least_near2, least2, reach2
+    )
+    return grid, {"edges": edges, "u_edges": u_edges, "v_edges": v_edges}
+
+
+def _sum_triangles(
+    sample: Sample,
+    grid: TriangleGrid,
+    field: Any,
+    theta: float,
+    tallies: list[Tally],
+    runner: Runner,
+) -> None:
+    """Add the field's values to the tallies, which share them out evenly."""
+    tree, blocks = sample.tree, sample.blocks
+    rows = sample.input_rows()
+    follows, height = np.zeros(3, np.bool_), tree.dimension + VALUE + len(blocks.values)
+    tasks = seeds_by_task(tree, [range(tree.n_roots)] * 3, follows, grid.reach2)
+    size = tallies[0].count.size * padded(field.n_values)
+    most = max((len(seeds) for seeds, _ in tasks), default=0)
+    require_memory(
+        8.0 * size * most * 20 * runner.threads, "the threads' histograms", "use fewer bins"
+    )
+
+    def make_lists(capacity: int) -> TriangleLists:
+        return TriangleLists(
+            aligned((height, WIDTH)),
+            aligned((height, capacity)),
+            aligned((height, capacity)),
+            aligned((height, BATCH + WIDTH)),
+            aligned((BATCH + WIDTH) * padded(field.n_values)),
+            aligned(BATCH + WIDTH, np.int64),
+            np.empty((2, len(tree.links) + 1), np.int64),
+        )
+
+    lists = GrowingLists(runner, make_lists, 16 * height)
+
+    def work(task: tuple[Array, Array]) -> Array:
+        def attempt(space: TriangleLists, needed: Array, halt: Array) -> Array:
+            sums = aligned((len(task[0]), size))
+            rule = TriangleRule(blocks, rows, grid, field, theta, space, needed, sums)
+            walk_tuples(rule, tree, task[0], follows, halt)
+            return sums
+
+        return lists.attempt(attempt)
+
+    def merge(task: tuple[Array, Array], sums: Array) -> None:
+        for owners, part in zip(task[1].tolist(), sums, strict=True):
+            shares = np.split(
+                part.reshape(*_shape(grid), -1)[..., : field.n_values], len(tallies), axis=-1
+            )
+            for tally, share in zip(tallies, shares, strict=True):
+                tally.add(owners, share)
+
+    runner.accumulate(
+        work, tasks, merge, [x for tally in tallies for x in tally.arrays], "triangles"
+    )

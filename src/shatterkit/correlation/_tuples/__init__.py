@@ -1,0 +1,1 @@
+"""Counting, sampling and listing tuples of any order."""

@@ -1,0 +1,204 @@
+"""One matcher against one set of catalogues: the driver that the tuple statistics share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shatterkit._engine.arrays import Array, aligned, frozen
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.trees.build import build_tree
+from shatterkit._engine.trees.cells import Blocks, points_only
+from shatterkit._engine.trees.tree import Tree, to_slots
+from shatterkit._engine.walkers.tuple_tasks import GrowingLists, seeds_by_task
+from shatterkit._engine.walkers.tuples import walk_tuples
+from shatterkit._geometry.derived import joined
+from shatterkit.catalog import Catalog
+from shatterkit.correlation._covariance.patches import Patching, Tally, require_countable
+from shatterkit.correlation._tuples.matchers import Matcher, make_matcher
+from shatterkit.correlation._tuples.rule import ALIVE, TupleLists, TupleRule
+from shatterkit.correlation._tuples.sinks import Counter
+
+UNLIMITED = 2**62
+
+
+class Forest:
+    """Distinct catalogues in one tree, with a root for each catalogue and patch."""
+
+    def __init__(
+        self, catalogs: Sequence[Catalog], order: int, patching: Patching, runner: Runner
+    ) -> None:
+        self.catalogs, self.patching = list(dict.fromkeys(catalogs)), patching
+        whole = self.catalogs[0]
+        if len(self.catalogs) == 1:
+            self.tree = patching.tree(whole, runner)
+        else:
+            labels = [
+                np.zeros(len(x), int) if patching.key is None else patching.groups(x)
+                for x in self.catalogs
+            ]
+            groups = np.concatenate([np.add(x, n * patching.count) for n, x in enumerate(labels)])  # type: ignore[arg-type]
+            whole, n_groups = joined(self.catalogs), len(labels) * patching.count
+            self.tree = build_tree(
+                whole.positions, runner, box=whole.box, groups=groups, n_groups=n_groups
+            )
+        self.blocks = points_only(self.tree, to_slots(self.tree, whole.weights))
+        self.products = np.zeros((len(self.tree.links), order + 1))
+        _sum_products(self.tree, self.blocks.values[0], self.products)
+
+
+@kernel
+def _sum_products(tree: Tree, weights: Array, products: Array) -> None:
+    """Each node's elementary symmetric polynomials: the coefficients of the product of (1 + w x)."""
+    for node in range(len(products) - 1, -1, -1):
+        child = tree.first_child(node)
+        if child < 0:
+            products[node, 0] = 1.0
+            for slot in range(tree.first_slot(node), tree.end_slot(node)):
+                for size in range(products.shape[1] - 1, 0, -1):
+                    products[node, size] += weights[slot] * products[node, size - 1]
+        else:
+            for size in range(products.shape[1]):
+                for left in range(size + 1):
+                    products[node, size] += products[child, left] * products[child + 1, size - left]
+
+
+class Walk:
+    """A matcher on a tree, ready to hand its tuples to any sink."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        blocks: Blocks,
+        matcher: Matcher,
+        roots: list[range],
+        runner: Runner,
+        theta: float = 0.0,
+    ) -> None:
+        self.tree, self.blocks, self.matcher, self.roots = tree, blocks, matcher, roots
+        self.runner, self.theta, self.order = runner, theta, len(roots)
+        self.follows = frozen(np.array([n > 0 and x == roots[n - 1] for n, x in enumerate(roots)]))
+        twins = np.zeros((self.order, self.order), np.bool_)
+        for depth, role in zip(*np.triu_indices(self.order, 1), strict=True):
+            tables = matcher.intervals[:depth], matcher.variants[:depth]
+            twins[depth, role] = self.follows[role] and all(
+                (x[:, role] == x[:, role - 1]).all() for x in tables
+            )
+        self._twins, self._rows = frozen(twins), tree.dimension + ALIVE + matcher.n_words()
+        self._lists = GrowingLists(runner, self._make_lists, 8 * self._rows * self.order**2)
+
+    def _make_lists(self, capacity: int) -> TupleLists:
+        order, n_lists = self.order, self.order * max(self.order - 2, 1)
+        return TupleLists(
+            aligned((n_lists, self._rows, capacity)),
+            np.zeros((order, order), np.int64),
+            np.zeros(n_lists, np.int64),
+            np.zeros(order, np.int64),
+            np.empty((order, len(self.tree.links) + 1), np.int64),
+            np.zeros(order, np.int64),
+            np.zeros(order, np.int64),
+            np.zeros(order),
+            np.zeros((order, order, 2)),
+            np.zeros(order, np.bool_),
+            np.zeros(1, np.int64),
+        )
+
+    def tasks(self) -> list[tuple[Array, Array]]:
+        """For each task, its seeds and the root of each of their nodes."""
+        return seeds_by_task(self.tree, self.roots, self.follows, self.matcher.hull[0, 1:, 1].max())
+
+    def run(
+        self,
+        make_sink: Callable[[], Any],
+        seeds: Array,
+        *,
+        wholes: bool,
+        levels: int = -1,
+        budget: int = UNLIMITED,
+    ) -> tuple[Any, Array]:
+        """A sink filled from the seeds, and the tuples of nodes left undecided."""
+
+        def attempt(lists: TupleLists, needed: Array, halt: Array) -> tuple[Any, Array]:
+            sink, lists.work[0] = make_sink(), 0
+            options = wholes, levels >= 0, self.theta, budget
+            rule = TupleRule(
+                self.blocks, self.matcher, self.follows, self._twins, sink, *options, lists, needed
+            )
+            return sink, walk_tuples(rule, self.tree, seeds, self.follows, halt, levels)
+
+        return self._lists.attempt(attempt)
+
+
+@dataclass(frozen=True)
+class Counted:
+    """What an exact search found, and the tuples of nodes that it did not get to."""
+
+    count: int
+    tally: Tally
+    complete: bool
+    undecided: Array
+    by_task: Array
+
+
+class Search(Walk):
+    """Counting the matches of one pair of threshold matrices."""
+
+    def __init__(
+        self,
+        forest: Forest,
+        roles: Sequence[Catalog],
+        low: Array,
+        high: Array,
+        runner: Runner,
+        *,
+        any_role: bool = False,
+    ) -> None:
+        """With `any_role`, a point of any catalogue may stand at any corner of the matcher."""
+        kinds = np.array([forest.catalogs.index(catalog) for catalog in roles])
+        self.sorting = np.argsort(kinds, kind="stable")  # roles of one catalogue must be adjacent
+        kinds, square = kinds[self.sorting], np.ix_(self.sorting, self.sorting)
+        swappable = [0] * len(kinds) if any_role else kinds.tolist()
+        matcher, self.orderings = make_matcher(low[square], high[square], swappable, roles[0])
+        self.forest, size = forest, forest.patching.count
+        roots = [range(kind * size, (kind + 1) * size) for kind in kinds]
+        super().__init__(forest.tree, forest.blocks, matcher, roots, runner)
+
+    def counter(self, n_seeds: int, room: int = 0) -> Counter:
+        """An empty sink."""
+        sums, listed = np.zeros((n_seeds, 2)), np.empty((room, self.order), np.int64)
+        return Counter(
+            self.forest.products, np.zeros(n_seeds, np.int64), sums, listed, np.zeros(1, np.int64)
+        )
+
+    def count(self, budget: int = UNLIMITED) -> Counted:
+        """Count exactly, unless the runner halts or a task exceeds its share of `budget`."""
+        tasks, patching = self.tasks(), self.forest.patching
+        tally, by_task = patching.tally((2,)), np.zeros(len(tasks), np.int64)
+        share, undecided = budget if budget == UNLIMITED else budget // max(len(tasks), 1), []
+
+        unfinished = np.zeros(1, np.int64)  # a sum, so that every rank learns of it
+
+        def work(number: int) -> tuple[Counter, Array]:
+            seeds = tasks[number][0]
+            sink, left = self.run(
+                lambda: self.counter(len(seeds)), seeds, wholes=True, budget=share
+            )
+            if len(left) and budget != UNLIMITED:
+                self.runner.halt[0] = 1
+            return sink, left
+
+        def merge(number: int, part: tuple[Counter, Array]) -> None:
+            require_countable(part[0].sums[:, 0].sum())
+            by_task[number] = part[0].counts.sum()
+            for roots, sums in zip(tasks[number][1] % patching.count, part[0].sums, strict=True):
+                tally.add(roots.tolist(), sums)
+            undecided.append(part[1])
+            unfinished[0] += len(part[1])
+
+        totals = [by_task, unfinished, *tally.arrays]
+        self.runner.accumulate(work, range(len(tasks)), merge, totals, "tuples")
+        require_countable(tally.total[0])
+        left = np.concatenate([np.zeros((0, self.order), np.int64), *undecided])
+        return Counted(int(by_task.sum()), tally, not unfinished[0], left, by_task)
