@@ -8,7 +8,11 @@ from shatterkit._inputs.cosmology import as_redshifts
 from shatterkit.correlation._covariance.patch_weights import CrossPatch
 from shatterkit.correlation._covariance.resampling import Correlation, Method, covariance
 from shatterkit.correlation._pairs.clustering import Clustering
-from shatterkit.correlation._pairs.field_results import ShearCorrelation, TangentialShear
+from shatterkit.correlation._pairs.field_results import (
+    ShearCorrelation,
+    TangentialShear,
+    require_shear,
+)
 from shatterkit.errors import InputError
 from shatterkit.result import bin_centres
 
@@ -43,6 +47,7 @@ def to_sacc(
             raise InputError(f"each result goes under the names of two tracers, not {pair!r}")
         if type(result) not in _DATA_TYPES or result.parameters["geometry"] != "sky":
             raise InputError("SACC takes clustering, tangential shear and shear-shear on the sky")
+        require_shear(result, "SACC")
         if result.parameters.get("fields", ["count"])[0] == "scalar":
             raise InputError("SACC's gamma_t is about counts, not a scalar field")
         for name in pair:

@@ -20,6 +20,7 @@ import numpy as np
 from shatterkit._engine.arrays import Array
 from shatterkit._engine.running.checkpoints import Checkpoint
 from shatterkit._engine.running.interrupts import keep_interrupts
+from shatterkit._engine.running.memory import memory_limit, require_memory
 from shatterkit._engine.running.ranks import Ranks
 from shatterkit.errors import InputError
 
@@ -28,6 +29,24 @@ Part = TypeVar("Part")
 
 _QUIET_SECONDS = 0.5  # a shorter run shows no bar
 _AHEAD = 16  # unmerged parts allowed per thread
+_WAITING_BYTES = 2**24  # and their size, beyond the two that keep a thread busy
+
+
+class Needs(NamedTuple):
+    """The memory of a stage: for its totals, and for the part that one task returns."""
+
+    totals: float = 0.0
+    part: float = 0.0
+
+    def threads_and_window(self, threads: int) -> tuple[int, int]:
+        """How many threads can run, and how many parts may be begun ahead of the merging."""
+        if not self.part:
+            return threads, _AHEAD * threads
+        require_memory(self.totals + 2 * self.part, "the sums", "use fewer bins or patches")
+        # As many parts can be on their way to the merger as are being made.
+        room = max(int((0.9 * memory_limit() - self.totals) / (2 * self.part)), 1)
+        ahead = min(max(int(_WAITING_BYTES / self.part), 2), _AHEAD)
+        return min(threads, room), min(ahead * threads, room)
 
 
 class Job(NamedTuple):
@@ -103,12 +122,14 @@ class Runner:
         tasks: Sequence[Task],
         merge: Callable[[Task, Part], Any] | None = None,
         label: str | None = None,
+        needs: Needs = Needs(),  # noqa: B008
     ) -> None:
         """Do `work` on every task, and `merge` the parts in the order of the tasks.
 
         Steps with a `label` show a progress bar.
         """
-        crew = _Crew(work, tasks, self.threads, ordered=merge is not None)
+        threads, window = needs.threads_and_window(self.threads)
+        crew = _Crew(work, tasks, threads, len(tasks) if merge is None else window)
         try:
             with self._bar(label, len(tasks)) as advance:
                 for done, part in enumerate(crew.parts(advance)):
@@ -130,22 +151,26 @@ class Runner:
         merge: Callable[[Task, Part], Any] | None,
         totals: Sequence[Array],
         label: str,
+        part_bytes: float = 0.0,
     ) -> None:
         """Run a main stage, whose only effect is to add to `totals`, which start at zero.
 
-        Such a stage can be dealt out among ranks, and resumed from a checkpoint.
+        Such a stage can be dealt out among ranks, and resumed from a checkpoint. If its parts are
+        large, fewer threads run, so that they fit.
         """
+        needs = Needs(sum(each.nbytes for each in totals), part_bytes)
         ranks, deals, checkpoint = self.job
         own = tasks[ranks.rank :: ranks.size] if deals else tasks
         if checkpoint is None or merge is None:
-            self.run(work, own, merge, label)
+            self.run(work, own, merge, label, needs)
         else:
 
             def merge_and_keep(task: Task, part: Part) -> None:
                 merge(task, part)
                 checkpoint.task_merged(totals)
 
-            self.run(work, own[checkpoint.begin_stage(totals, len(own)) :], merge_and_keep, label)
+            done = checkpoint.begin_stage(totals, len(own))
+            self.run(work, own[done:], merge_and_keep, label, needs)
         if deals:
             ranks.add_up(totals)
 
@@ -194,10 +219,9 @@ class _Crew:
     """
 
     def __init__(
-        self, work: Callable[[Any], Any], tasks: Sequence[Any], threads: int, ordered: bool
+        self, work: Callable[[Any], Any], tasks: Sequence[Any], threads: int, window: int
     ) -> None:
-        self._work, self._tasks = work, tasks
-        self._window = _AHEAD * threads if ordered else len(tasks)
+        self._work, self._tasks, self._window = work, tasks, window
         self._lock = threading.RLock()
         self._has_room = threading.Condition(self._lock)
         self._wake_merger: queue.SimpleQueue[None] = queue.SimpleQueue()

@@ -5,13 +5,13 @@ import math
 from shatterkit._engine.jit.compiler import has_avx512, inline
 from shatterkit._engine.simd.vector import (
     Vec,
+    like,
     mask_bits,
     maximum,
     minimum,
     nearest_integer,
     reinterpret,
     rough_inverse_sqrt,
-    splat,
     sqrt,
     to_float,
     where,
@@ -36,7 +36,7 @@ _ARCSIN_SMALL = _ARCSIN[-6:]
 @inline
 def polynomial(x: Vec, coefficients: tuple[float, ...]) -> Vec:
     """Horner's rule, highest power first."""
-    value = splat(coefficients[0])
+    value = like(x, coefficients[0])
     for power in range(1, len(coefficients)):
         value = value * x + coefficients[power]
     return value

@@ -102,6 +102,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_doubles(_: Any, array: Any, index: Any) -> Any:
+    """WIDTH elements from `index` on, as float64 whatever the array's precision."""
+    stored, kind = VectorType(array.dtype, WIDTH), VectorType(types.float64)
+
+    def emit(context: Any, builder: Any, *call: Any) -> Any:
+        return builder.fpext(_read(stored, context, builder, *call), context.get_value_type(kind))
+
+    return kind(array, index), emit
+
+
+@intrinsic
 def read(_: Any, array: Any, index: Any) -> Any:
     """One element, without the test for a negative index."""
     return array.dtype(array, index), lambda *call: _read(array.dtype, *call)
@@ -250,6 +261,31 @@ def splat(_: Any, value: Any) -> Any:
     """A vector with `value` in every lane."""
     kind = VectorType(types.unliteral(value))
     return kind(value), lambda c, builder, s, args: converted(c, builder, args[0], value, kind)
+
+
+def _vector_type_of(example: Any) -> Any:
+    return example if isinstance(example, VectorType) else VectorType(example.dtype)
+
+
+@intrinsic
+def like(_: Any, example: Any, value: Any) -> Any:
+    """`splat`, in the element type of a vector or an array. So one source serves both precisions."""
+    kind = _vector_type_of(example)
+    return kind(example, value), lambda c, b, s, args: converted(c, b, args[1], value, kind)
+
+
+@intrinsic
+def lanes_of(_: Any, example: Any) -> Any:
+    """The lanes of a vector, or of those loaded from an array: twice WIDTH in single precision."""
+    return types.int64(example), lambda *_: I64(_vector_type_of(example).lanes)
+
+
+@intrinsic
+def lane_numbers_like(_: Any, example: Any) -> Any:
+    """The vector 0, 1, 2, ... in the element type of another."""
+    kind = _vector_type_of(example)
+    numbers = list(range(kind.lanes))
+    return kind(example), lambda context, *_: ir.Constant(context.get_value_type(kind), numbers)
 
 
 @intrinsic
@@ -448,9 +484,17 @@ def add_run(_: Any, array: Any, index: Any, factor: Any, values: Any) -> Any:
 
 @intrinsic
 def zeros_like(_: Any, vectors: Any) -> Any:
-    """A tuple of as many zero vectors as `vectors` has items."""
-    kind = types.UniTuple(VectorType(types.float64), len(vectors))
+    """As many zero vectors as a tuple has items: of their type if they are vectors, or float64."""
+    item = vectors[0] if isinstance(vectors[0], VectorType) else VectorType(types.float64)
+    kind = types.UniTuple(item, len(vectors))
     return kind(vectors), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
+
+
+@intrinsic
+def placeholders(_: Any, items: Any) -> Any:
+    """A tuple of as many 0s, which tells a subroutine that length when it is compiled."""
+    kind = types.UniTuple(types.int64, len(items))
+    return kind(items), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 
 
 @intrinsic
@@ -466,3 +510,16 @@ def replaced(_: Any, items: Any, index: Any, value: Any) -> Any:
         return result
 
     return items(items, index, value), emit
+
+
+@intrinsic
+def outer(_: Any, left: Any, right: Any) -> Any:
+    """The products of each item of one tuple with each of another, which runs fastest."""
+    kind = types.UniTuple(left[0], len(left) * len(right))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        firsts, seconds = (cgutils.unpack_tuple(builder, each) for each in args)
+        products = [builder.fmul(x, y, flags=("contract",)) for x in firsts for y in seconds]
+        return context.make_tuple(builder, kind, products)
+
+    return kind(left, right), emit

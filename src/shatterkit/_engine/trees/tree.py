@@ -19,10 +19,12 @@ from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.simd.vector import (
     Vec,
+    like,
     load,
     maximum,
     minimum,
     read,
+    replaced,
     splat,
     sqrt,
     square,
@@ -98,6 +100,12 @@ class Tree(NamedTuple):
 
 
 @inline
+def wrapped_square(tree: Tree, axis: int, step: Any) -> Any:
+    """The square of a difference of two coordinates, taken the shorter way round the box."""
+    return square(minimum(abs(step), read(tree.period, axis) - abs(step)))
+
+
+@inline
 def axis_range(tree: Tree, node: int, axis: int, low: Any, high: Any) -> tuple[Any, Any]:
     """The least and greatest distance along one axis from [low, high] to a node."""
     ahead = tree.low_corner(node, axis) - high
@@ -122,8 +130,8 @@ def node_range(a: Tree, node_a: int, b: Tree, node_b: int) -> tuple[float, float
     if a.has_balls and b.has_balls:
         between2 = 0.0
         for axis in range(len(a.axes)):
-            step = abs(a.ball_centre(node_a, axis) - b.ball_centre(node_b, axis))
-            between2 += square(minimum(step, read(a.period, axis) - step))
+            step = a.ball_centre(node_a, axis) - b.ball_centre(node_b, axis)
+            between2 += wrapped_square(a, axis, step)
         between = math.sqrt(between2)
         reach = a.ball_radius(node_a) + b.ball_radius(node_b)
         reach += _BALL_MARGIN * (between + reach)
@@ -195,13 +203,22 @@ def offset(tree: Tree, here: Array, i: int, there: Array, j: int, axis: int, wra
 
 
 @inline
+def step_to(tree: Tree, here: Array, i: int, there: Array, j: int, wraps: bool) -> tuple[Vec, ...]:
+    """The first three components of those steps; 0 along axes that space lacks."""
+    zero = like(there, 0.0)
+    step = zero, zero, zero
+    for axis in range(min(len(tree.axes), 3)):
+        step = replaced(step, axis, offset(tree, here, i, there, j, axis, wraps))
+    return step
+
+
+@inline
 def distance2(tree: Tree, here: Array, i: int, there: Array, j: int, wraps: bool) -> Vec:
     """Squared distances from point `i` to the vector of points at `j`: the one definition."""
     if wraps:
-        result = splat(0.0)
+        result = like(there, 0.0)
         for axis in range(len(tree.axes)):
-            step = abs(load(there, (axis, j)) - read(here, (axis, i)))
-            result += square(minimum(step, read(tree.period, axis) - step))
+            result += wrapped_square(tree, axis, load(there, (axis, j)) - read(here, (axis, i)))
         return result
     result = square(load(there, (0, j)) - read(here, (0, i)))
     for axis in range(1, len(tree.axes)):
@@ -214,8 +231,7 @@ def pair_distance2(tree: Tree, coords: Array, i: int, j: int) -> float:
     """`distance2` for one pair."""
     result = 0.0
     for axis in range(len(tree.axes)):
-        step = abs(read(coords, (axis, j)) - read(coords, (axis, i)))
-        result += square(minimum(step, read(tree.period, axis) - step))
+        result += wrapped_square(tree, axis, read(coords, (axis, j)) - read(coords, (axis, i)))
     return result
 
 

@@ -1,6 +1,5 @@
 """Sharing out the work of an n-tree walk, with lists that grow to fit the densest region."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -28,12 +27,11 @@ def seeds_by_task(
     nodes, homes = nodes[own], homes[own]
     tasks = []
     for node, home, near in zip(nodes, homes, roots_within(tree, nodes, tree, reach2), strict=True):
-        choices = [(home,)]
+        owners, in_reach = np.full((1, 1), home), np.flatnonzero(near)
         for role in range(1, len(roots)):
-            options = [root for root in np.flatnonzero(near) if root in roots[role]]
-            pairs = itertools.product(choices, options)
-            choices = [(*so_far, x) for so_far, x in pairs if not follows[role] or x >= so_far[-1]]
-        owners = np.array(choices, np.int64).reshape(-1, len(roots))
+            options = in_reach[(in_reach >= roots[role].start) & (in_reach < roots[role].stop)]
+            so_far, chosen = np.nonzero((options >= owners[:, -1:]) | ~follows[role])
+            owners = np.column_stack([owners[so_far], options[chosen]])
         seeds = owners.copy()
         seeds[:, 0] = node
         tasks.append((seeds, owners))

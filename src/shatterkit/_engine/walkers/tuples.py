@@ -9,7 +9,7 @@ points from one catalogue is met in just one of its orders. A rule has three met
     sum_tuple    accounts for them point by point, at any size; False means it had to give up
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,14 @@ from shatterkit._engine.trees.tree import Tree, node_range
 EXCLUDE, INCLUDE, ENUMERATE = -1, -2, -3
 
 _DEPTH = 64  # of a tree, at most
+
+
+class Reach(NamedTuple):
+    """A range of squared separations, and the opening angle within which cells serve."""
+
+    least2: float
+    greatest2: float
+    theta: float
 
 
 def walk_tuples(
@@ -99,9 +107,7 @@ def list_blocks(
     blocks: Blocks,
     anchor: int,
     node: int,
-    least2: float,
-    reach2: float,
-    theta: float,
+    reach: Reach,
     listed: Array,
 ) -> tuple[int, int]:
     """List in slot order the blocks under `node` (-1 for all) that lie in range of an anchor node.
@@ -117,10 +123,10 @@ def list_blocks(
             here = listed[top]
             top += 1
             near2, far2 = node_range(tree, anchor, tree, here)
-            if near2 >= reach2 or far2 < least2 or tree.n_points(here) == 0:
+            if near2 >= reach.greatest2 or far2 < reach.least2 or tree.n_points(here) == 0:
                 continue
             if tree.is_leaf(here) or (
-                near2 > 0 and blocks.coarseness[here] ** 2 < theta**2 * near2
+                near2 > 0 and blocks.coarseness[here] ** 2 < reach.theta**2 * near2
             ):
                 first, end = blocks.block_of(here)
                 listed[n_blocks] = here

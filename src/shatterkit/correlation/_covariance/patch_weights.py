@@ -20,6 +20,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from shatterkit._engine.arrays import Array
+from shatterkit.correlation._covariance.tallies import (
+    number_of,
+)
 
 Sums: TypeAlias = Mapping[str, Array]
 CrossPatch = Literal["match", "simple"]
@@ -66,7 +69,7 @@ def jackknife_samples(
         for name, total in totals.items():
             rest = without(total, touching[name][own].sum(axis=0))
             # Where every tuple touches the patch, the other sums hold only rounding error.
-            is_empty = np.abs(rest[..., :1]) < 0.5
+            is_empty = np.abs(number_of(rest)[..., None]) < 0.5
             if by_touching != 1:
                 unshared = without(total, shares[name][own].sum(axis=0))
                 rest = rest + (1 - by_touching) * (unshared - rest)
@@ -122,7 +125,7 @@ def spanning_fraction(packed: Sums, order: int) -> float:
     """The largest fraction, over the bins, of the tuples that span patches: all, if each spans n."""
     touching, fractions = part(packed, "touching"), [0.0]
     for name, total in part(packed, "total").items():
-        if not name.startswith("n_") and order > 1 and (many := total[..., 0] >= 100).any():
-            extra = touching[name][..., 0].sum(axis=0)[many] / total[..., 0][many] - 1
+        if not name.startswith("n_") and order > 1 and (many := number_of(total) >= 100).any():
+            extra = number_of(touching[name]).sum(axis=0)[many] / number_of(total)[many] - 1
             fractions.append(extra.max() / (order - 1))
     return float(max(fractions))

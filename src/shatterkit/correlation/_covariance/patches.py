@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +17,8 @@ from shatterkit._geometry.space import as_separations
 from shatterkit._inputs.checks import as_numbers, require_finite
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._covariance.centres import nearest_centres, patch_centers
-from shatterkit.errors import InputError, TooLargeError
+from shatterkit.correlation._covariance.tallies import Tally
+from shatterkit.errors import InputError
 
 Patches: TypeAlias = int | ArrayLike | None
 
@@ -105,7 +105,7 @@ class Patching:
             catalog, runner, groups=groups, n_groups=self.count, groups_key=key, **options
         )
 
-    def tally(self, shape: tuple[int, ...]) -> "Tally":
+    def tally(self, shape: tuple[int, ...]) -> Tally:
         """Empty sums for a grid of bins, whose last axis lists the summed values."""
         kept = self.count if self.key else 0
         require_memory(
@@ -118,49 +118,14 @@ class Patching:
             np.zeros(shape[:-1], np.int64), np.zeros(shape), np.zeros(by_patch), np.zeros(by_patch)
         )
 
-    def moments(self, catalog: Catalog, order: int = 2) -> "Tally":
+    def moments(self, catalog: Catalog, order: int = 2) -> Tally:
         """The sums of the weights' powers, from 0 to `order`, which normalise counts."""
         tally, groups = self.tally((order + 1,)), self.groups(catalog)
-        for power in range(order + 1):
+        for power in range(order + 1 if catalog.weighted else 1):
             values = catalog.weights**power
-            tally.total[power] = values.sum()
+            tally.total[power:] = values.sum()
             if groups is not None:
-                tally.touching[:, power] = np.bincount(groups, values, self.count)
+                tally.touching[:, power:] = np.bincount(groups, values, self.count)[:, None]
         catalog._ranks.add_up([tally.total, tally.touching])
         tally.share[:] = tally.touching
         return tally
-
-
-def require_countable(count: float) -> None:
-    """Refuse a count that 64 bits cannot hold."""
-    if count > 9e18:
-        raise TooLargeError(
-            f"at least {count:.2g} tuples match, too many for 64 bits; estimate_tuples can sample them"
-        )
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Sums over tuples of points. Value 0 is the number of tuples, and value 1 their weight."""
-
-    count: Array
-    """The number of tuples in each bin, exactly."""
-    total: Array
-    touching: Array
-    """By patch: over the tuples with any point in it. A jackknife sample leaves these out."""
-    share: Array
-    """By patch: over all tuples, each times its fraction of points in it. For the bootstrap."""
-
-    @property
-    def arrays(self) -> list[Array]:
-        return [self.count, self.total, self.touching, self.share]
-
-    def add(self, patches: Sequence[Any], sums: Array) -> None:
-        """Add the sums of the tuples whose points lie in `patches`."""
-        require_countable((self.total[..., 0] + sums[..., 0]).max(initial=0))
-        self.count[...] += np.rint(sums[..., 0]).astype(np.int64)
-        self.total[...] += sums
-        if len(self.share):
-            for patch in set(patches):
-                self.touching[patch] += sums
-                self.share[patch] += sums * (patches.count(patch) / len(patches))

@@ -17,7 +17,8 @@ from shatterkit.correlation._covariance.patch_weights import (
     part,
     spanning_fraction,
 )
-from shatterkit.correlation._covariance.patches import Patching, Tally
+from shatterkit.correlation._covariance.patches import Patching
+from shatterkit.correlation._covariance.tallies import Tally
 from shatterkit.errors import InputError, warn
 from shatterkit.result import Result, record
 

@@ -1,24 +1,34 @@
 """The scatter that noise in a field, independent from point to point, gives to a mean over tuples."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from shatterkit._engine.arrays import Array
 from shatterkit._geometry.space import summed
 from shatterkit.catalog import Catalog
-from shatterkit.correlation._fields.samples import Field
+from shatterkit.correlation._fields.kinds import FieldName
 from shatterkit.result import ratio
 
 
-def _mean(catalog: Catalog, field: Field) -> float:
+class _Level(NamedTuple):
+    """What the noise of a mean over tuples needs to know of one corner's field."""
+
+    mean: float  # its size, less what its own noise would give it
+    noise: float  # `shot_variance`, or 0 for counts
+    sampling: float  # `shot_variance` of the counts
+    scatter2: float  # the variance of a scalar's mean
+
+
+def _mean(catalog: Catalog, field: FieldName) -> float:
     if field != "scalar":
         return float(field == "count")
     moment = summed(catalog, (catalog.weights * catalog.scalar).sum())
     return float(ratio(moment, summed(catalog, catalog.weights.sum())))
 
 
-def shot_variance(catalog: Catalog, field: Field) -> float:
+def shot_variance(catalog: Catalog, field: FieldName) -> float:
     """sum(w^2 f^2) / sum(w) for one component f of the field, a scalar being taken about its mean.
 
     If weights and noise do not depend on position, a mean over tuples of total weight W has a
@@ -30,42 +40,39 @@ def shot_variance(catalog: Catalog, field: Field) -> float:
         return np.nan
     squares: Array | float = 1.0
     if field == "shear":
-        squares = np.abs(np.asarray(catalog.shear)) ** 2 / 2
+        shear = np.asarray(catalog.shear)
+        squares = (shear.real**2 + shear.imag**2) / 2
     elif field == "scalar":
         squares = (np.asarray(catalog.scalar) - _mean(catalog, field)) ** 2
     return float(summed(catalog, (weights**2 * squares).sum()) / total)
 
 
-def _scatter2(catalog: Catalog) -> float:
-    """The variance of a scalar's mean."""
-    return float(ratio(shot_variance(catalog, "scalar"), summed(catalog, catalog.weights.sum())))
-
-
-def _significant_mean(catalog: Catalog, field: Field) -> float:
-    """The size of a field's mean, less what its own noise would give it."""
-    noise = _scatter2(catalog) if field == "scalar" else 0.0
-    return float(np.sqrt(np.maximum(_mean(catalog, field) ** 2 - noise, 0)))
+def _level(catalog: Catalog, field: FieldName) -> _Level:
+    noise = 0.0 if field == "count" else shot_variance(catalog, field)
+    if field == "shear":
+        return _Level(0.0, noise, 0.0, 0.0)
+    scatter2 = float(ratio(noise, summed(catalog, catalog.weights.sum()))) if noise else 0.0
+    mean = float(np.sqrt(np.maximum(_mean(catalog, field) ** 2 - scatter2, 0)))
+    return _Level(mean, noise, shot_variance(catalog, "count"), scatter2)
 
 
 def variance_of_mean(
-    corners: Sequence[tuple[Catalog, Field]], weight: Array, *, shared: bool = True
+    corners: Sequence[tuple[Catalog, FieldName]], weight: Array, *, shared: bool = True
 ) -> Array:
     """Of the mean product of the corners' fields, over tuples of a given total weight.
 
     Beside the noise of each tuple, there is that of a scalar's mean, which all of them share.
     That term is right for evenly spread points; without `shared` it is left out.
     """
-    means = np.array([_significant_mean(*corner) for corner in corners])
-    levels = means**2 * [shot_variance(catalog, "count") for catalog, _ in corners]
-    noises = [0.0 if field == "count" else shot_variance(x, field) for x, field in corners]
-    each = 0.0  # prod(level + noise) - prod(level), without its cancellation
-    for n, noise in enumerate(noises):
-        each = each * (levels[n] + noise) + levels[:n].prod() * noise
+    levels = {corner: _level(*corner) for corner in dict.fromkeys(corners)}
+    means = np.array([levels[corner].mean for corner in corners])
+    floors = means**2 * [levels[corner].sampling for corner in corners]
+    each = 0.0  # prod(floor + noise) - prod(floor), without its cancellation
+    for n, corner in enumerate(corners):
+        noise = levels[corner].noise
+        each = each * (floors[n] + noise) + floors[:n].prod() * noise
     variance = np.abs(ratio(each, weight))
-    for catalog, field in dict.fromkeys(corners) if shared else ():
-        if field == "scalar":
-            slope = sum(
-                np.delete(means, n).prod() for n, x in enumerate(corners) if x == (catalog, field)
-            )
-            variance += slope**2 * _scatter2(catalog)
+    for corner, level in levels.items() if shared else ():
+        slope = sum(np.delete(means, n).prod() for n, x in enumerate(corners) if x == corner)
+        variance += slope**2 * level.scatter2
     return np.asarray(variance)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,25 @@ from shatterkit._engine.arrays import Array, aligned, frozen
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.trees.build import TreeKind
 from shatterkit._engine.trees.cells import BLOCK, Blocks, points_only, with_cells
-from shatterkit._engine.trees.tree import Tree, to_slots
+from shatterkit._engine.trees.tree import START, Tree, to_slots
 from shatterkit._inputs.checks import as_choice, as_number
 from shatterkit._inputs.units import Unit
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._covariance.patches import Patching
-from shatterkit.correlation._fields import spinors
-from shatterkit.correlation._pairs.products import FIELD, NUMBER, WEIGHT
-from shatterkit.errors import InputError
+from shatterkit.correlation._fields.kinds import NUMBER, WEIGHT, Field
+from shatterkit.correlation._fields.spinors import Cells
 
-Field = Literal["count", "scalar", "shear"]
+
+class Opening(NamedTuple):
+    """The opening angle, within which a cell stands in for its points, and the tree that has them."""
+
+    theta: float = 0.0
+    tree: TreeKind = "kd"
+
+    @classmethod
+    def checked(cls, theta: Any, tree: Any = "kd") -> "Opening":
+        angle = as_number(theta, "theta", 0, 1, unit=Unit("rad"))
+        return cls(angle, as_choice(tree, "tree", ("kd", "ball")))
 
 
 @dataclass(frozen=True)
@@ -35,20 +44,13 @@ class Sample:
         rows[: len(self.tree.order)] = self.tree.order
         return frozen(rows)
 
-
-def as_theta(theta: Any) -> float:
-    """An opening angle."""
-    return as_number(theta, "theta", 0, 1, unit=Unit("rad"))
-
-
-def require_field(catalog: Catalog, field: Field) -> None:
-    """Refuse a catalogue that lacks `field`, or whose geometry gives it no meaning."""
-    if field != "count" and getattr(catalog, field) is None:
-        raise InputError(f"this statistic needs a {field}, and {catalog} has none")
-    if field == "shear" and catalog.geometry != "sky" and catalog.dimension != 2:
-        raise InputError(
-            "shears are correlated by angle: use catalog.on_sky(), or give no distances"
-        )
+    def patches(self) -> Array:
+        """Each place's patch."""
+        tree, spans = self.tree, self.blocks.spans
+        slots = np.arange(self.blocks.coords.shape[1])
+        nodes = np.flatnonzero(spans[:, START] != tree.links[:, START])  # those that have cells
+        slots[spans[nodes, START, None] + np.arange(BLOCK)] = tree.links[nodes, START, None]
+        return np.searchsorted(tree.links[1 : tree.n_roots, START], slots, "right")
 
 
 def weighted_sample(
@@ -61,40 +63,41 @@ def weighted_sample(
 
 def field_sample(
     catalog: Catalog,
-    field: Field,
+    fields: Sequence[Field],
     patching: Patching,
     runner: Runner,
     *,
-    largest_cell: float = 0.0,
-    kind: TreeKind = "kd",
+    opening: Opening,
+    reach2: float,
     extra: Sequence[Array] = (),
+    coherence: bool = False,
 ) -> Sample:
-    """Points that carry a field, and cells of radius up to `largest_cell` if that is not 0.
+    """Points that carry some fields, and the cells that could serve at separations in reach.
 
-    `extra` columns follow the field's rows, and are summed over cells. For a shear, the first two
-    must be 1 and 0: see `spinors.fill_cells`.
+    `extra` columns follow the fields' rows, and are summed over cells. With `coherence`, two last
+    rows hold the parts of sum(v^2) / sum(v)^2 over a cell, for a field v with a spin.
     """
-    as_choice(kind, "tree", ("kd", "ball"))
-    tree = patching.tree(catalog, runner, kind=kind, leaf_size=BLOCK, fine=largest_cell > 0)
-    first_extra = FIELD + (2 * catalog.dimension if field == "shear" else 1)
-    values = aligned((first_extra + len(extra), len(tree.order)))
-    values[first_extra:] = to_slots(tree, *extra)
+    tree = patching.tree(
+        catalog, runner, kind=opening.tree, leaf_size=BLOCK, fine=opening.theta > 0
+    )
+    first_extra = max(field.row + len(field.columns) for field in fields)
+    end = first_extra + len(extra)
+    values = aligned((end + 2 * coherence, len(tree.order)))
+    values[first_extra:end], values[end : end + 1] = to_slots(tree, *extra), 1.0
     values[WEIGHT], values[NUMBER] = to_slots(tree, catalog.weights)[0], tree.order >= 0
-    if field == "shear":
-        spinors.fill_points(values, catalog, tree, runner)
-    else:
-        scalar = 1.0 if field == "count" else to_slots(tree, np.asarray(catalog.scalar))[0]
-        values[FIELD] = values[WEIGHT] * scalar
-    if largest_cell == 0:
+    for field in fields:
+        field.fill_points(values, catalog, tree, runner)
+    if opening.theta == 0:
         return Sample(tree, points_only(tree, values))
+    own = [row for field in fields for row in field.additive_rows]
     blocks, members = with_cells(
         tree,
         values,
         runner,
-        largest=largest_cell,
+        largest=opening.theta * np.sqrt(reach2),
         on_sphere=catalog.geometry == "sky",
-        additive=[*range(FIELD + (field != "shear")), *range(first_extra, len(values))],
+        additive=[WEIGHT, NUMBER, *own, *range(first_extra, end)],
     )
-    if field == "shear":
-        spinors.fill_cells(blocks, members, len(tree.order), runner, squares=bool(extra))
+    for field in fields:
+        field.fill_cells(blocks, Cells(members, len(tree.order), blocks.values[end:]), runner)
     return Sample(tree, Blocks(*map(frozen, blocks)))

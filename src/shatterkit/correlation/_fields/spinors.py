@@ -1,12 +1,21 @@
-"""Shears in a form that needs no angles: as complex tangent vectors, whose squares have spin 2.
+"""Fields with a spin in a form that needs no angles: as complex tangent vectors, or spinors.
 
-With x and y the unit vectors of the shear's basis, a point stores s = sqrt(w g) (x - i y). For a
-step d that leaves it in the direction phi, (d . s)^2 = w g exp(-2 i phi) |tangent part of d|^2.
-So a dot product and a square turn the shear into the basis of any great circle through the point,
-which is exact parallel transport, with no special case at the poles.
+With x and y the unit vectors of its basis, a point with the value v of spin s stores
+
+    spinor = (w v)^(1/s) (x - i y).
+
+For a step d that leaves it in the direction phi,
+
+    (d . spinor)^s = w v exp(-i s phi) |tangent part of d|^s.
+
+So a dot product and a power turn the value into the basis of any great circle through the point,
+which is exact parallel transport, with no special case at the poles. The rows of an array of spinors
+hold the real parts along each axis, then the imaginary parts.
 """
 
+import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,35 +23,38 @@ from shatterkit._engine.arrays import Array
 from shatterkit._engine.jit.compiler import inline, kernel
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.simd.vector import read, store
-from shatterkit._engine.trees.cells import Blocks
 from shatterkit._engine.trees.tree import Tree
 from shatterkit.catalog import Catalog
-from shatterkit.correlation._pairs.products import FIELD, WEIGHT
 
 
-def fill_points(values: Array, catalog: Catalog, tree: Tree, runner: Runner) -> None:
-    """Write each slot's spinor: the real parts from row FIELD on, then the imaginary parts."""
-    shear = np.asarray(catalog.shear)
+class Cells(NamedTuple):
+    """The cells to fill."""
+
+    members: Array  # the first and end slot of each
+    first_place: int
+    coherence: Array  # if it has rows, the two parts of sum(v^2) / sum(v)^2 go there
+
+
+def fill_points(
+    spinors: Array, weights: Array, spin: int, catalog: Catalog, tree: Tree, runner: Runner
+) -> None:
+    """Write each slot's spinor."""
+    values = np.asarray(catalog.shear)
     if catalog.ra is not None and catalog.dec is not None and (np.abs(catalog.dec) == 90).any():
         # At a pole the given basis depends on RA; turn it to that of RA = 0.
-        turn = np.where(np.abs(catalog.dec) == 90, -2 * np.radians(catalog.ra), 0.0)
-        shear = shear * np.exp(1j * turn * np.sign(catalog.dec))
+        turn = np.where(np.abs(catalog.dec) == 90, -spin * np.radians(catalog.ra), 0.0)
+        values = values * np.exp(1j * turn * np.sign(catalog.dec))
     runner.split(
-        lambda first, end: _fill_points(tree.coords, tree.order, shear, values, first, end),
+        lambda *slots: _fill_points(tree, values, weights, spin, spinors, slots),
         len(tree.order),
     )
 
 
-def fill_cells(blocks: Blocks, members: Array, n_slots: int, runner: Runner, squares: bool) -> None:
-    """Write each cell's spinor: that of its members' shears, transported to it and summed.
-
-    With `squares`, the next two rows get the sum of the squared shears over the square of the sum.
-    """
+def fill_cells(spinors: Array, coords: Array, spin: int, cells: Cells, runner: Runner) -> None:
+    """Write each cell's spinor: that of its members' values, transported to it and summed."""
     runner.split(
-        lambda first, end: _fill_cells(
-            blocks.coords, blocks.values, members, n_slots, squares, first, end
-        ),
-        len(members),
+        lambda first, end: _fill_cells(coords, spinors, spin, cells, first, end),
+        len(cells.members),
         chunk=2**13,
     )
 
@@ -59,48 +71,60 @@ def tangent_basis(coords: Array, place: int) -> tuple[complex, complex, complex]
 
 
 @inline
-def _write(values: Array, place: int, coords: Array, weighted_shear: complex) -> None:
-    size = math.sqrt(weighted_shear.real**2 + weighted_shear.imag**2)
-    larger = math.sqrt(0.5 * (size + abs(weighted_shear.real)))
-    smaller = 0.5 * weighted_shear.imag / larger if larger else 0.0
-    root = complex(larger, smaller) if weighted_shear.real >= 0 else complex(smaller, larger)
+def _root(value: complex, spin: int) -> complex:
+    """Any one of the roots serves."""
+    if spin != 2:
+        return cmath.rect(abs(value) ** (1 / spin), cmath.phase(value) / spin)
+    size = math.sqrt(value.real**2 + value.imag**2)
+    larger = math.sqrt(0.5 * (size + abs(value.real)))
+    smaller = 0.5 * value.imag / larger if larger else 0.0
+    return complex(larger, smaller) if value.real >= 0 else complex(smaller, larger)
+
+
+@inline
+def _write(spinors: Array, place: int, coords: Array, root: complex) -> None:
     basis, dimension = tangent_basis(coords, place), len(coords)
     for axis in range(dimension):
-        store(values, (FIELD + axis, place), (root * basis[axis]).real)
-        store(values, (FIELD + dimension + axis, place), (root * basis[axis]).imag)
+        store(spinors, (axis, place), (root * basis[axis]).real)
+        store(spinors, (dimension + axis, place), (root * basis[axis]).imag)
 
 
 @kernel
 def _fill_points(
-    coords: Array, order: Array, shear: Array, values: Array, first: int, end: int
+    tree: Tree, values: Array, weights: Array, spin: int, spinors: Array, slots: tuple[int, int]
 ) -> None:
-    for slot in range(first, end):
-        if order[slot] >= 0:
-            _write(values, slot, coords, values[WEIGHT, slot] * shear[order[slot]])
+    for slot in range(slots[0], slots[1]):
+        if tree.order[slot] >= 0:
+            _write(
+                spinors, slot, tree.coords, _root(weights[slot] * values[tree.order[slot]], spin)
+            )
 
 
 @kernel
 def _fill_cells(
-    coords: Array, values: Array, members: Array, n_slots: int, squares: bool, first: int, end: int
+    coords: Array, spinors: Array, spin: int, cells: Cells, first: int, end: int
 ) -> None:
     dimension = len(coords)
     for number in range(first, end):
-        cell = n_slots + number
+        cell = cells.first_place + number
         basis, summed, squared = tangent_basis(coords, cell), 0j, 0j
-        for slot in range(members[number, 0], members[number, 1]):
-            overlap, cosine = 0j, 0.0
+        for slot in range(cells.members[number, 0], cells.members[number, 1]):
+            root, cosine = 0j, 0.0
             for axis in range(dimension):
-                real = read(values, (FIELD + axis, slot))
-                imaginary = read(values, (FIELD + dimension + axis, slot))
-                overlap += complex(real, imaginary) * basis[axis].conjugate()
+                spinor = complex(
+                    read(spinors, (axis, slot)), read(spinors, (dimension + axis, slot))
+                )
+                root += spinor * basis[axis].conjugate()
                 cosine += read(coords, (axis, slot)) * read(coords, (axis, cell))
             # Two tangent bases overlap by (1 + cos) times the phase of the transport between them.
-            overlap *= 0.5 if dimension == 2 else 1.0 / max(1.0 + cosine, 1e-12)
-            summed += overlap * overlap
-            squared += (overlap * overlap) * (overlap * overlap)
-        if squares:
+            root *= 0.5 if dimension == 2 else 1.0 / max(1.0 + cosine, 1e-12)
+            value = root
+            for _ in range(spin - 1):
+                value *= root
+            summed, squared = summed + value, squared + value * value
+        if len(cells.coherence):
             size2 = summed.real**2 + summed.imag**2
             inverse = summed.conjugate() * (1 / size2 if size2 else 0.0)
-            values[FIELD + 2 * dimension, cell] = (squared * inverse * inverse).real
-            values[FIELD + 2 * dimension + 1, cell] = (squared * inverse * inverse).imag
-        _write(values, cell, coords, summed)
+            cells.coherence[0, cell] = (squared * inverse * inverse).real
+            cells.coherence[1, cell] = (squared * inverse * inverse).imag
+        _write(spinors, cell, coords, _root(summed, spin))

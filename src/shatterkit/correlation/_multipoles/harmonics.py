@@ -1,209 +1,193 @@
 """Angular harmonics of the neighbours in one bin around one centre.
 
-A *segment* holds those neighbours by column. Each class here fills the columns, and turns them into
-complex *coefficients*, with which the multipoles of all the centre's triangles are mere products.
-Pairs of a neighbour with itself are removed through the *self terms*.
+In a plane or on the sky, with phi the direction of a neighbour and f its field along that line,
+
+    W_m = sum w exp(i m phi),    F_m = sum w f exp(i m phi).
+
+In 3-D they are the sums of w Y_lm and w f Y_lm. With these *coefficients*, the multipoles of all the
+centre's triangles are mere products (see `plan`). Such a product of one bin with itself also pairs
+each neighbour with itself; the *self terms* are what must be taken off for that.
+
+Each class here gives the columns of a vector of neighbours, and expands a bin's columns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from shatterkit._engine.arrays import WIDTH, Array
 from shatterkit._engine.jit.compiler import compiled_methods, inline
 from shatterkit._engine.simd.elementary import inverse_sqrt
 from shatterkit._engine.simd.vector import Vec, load, read, replaced, splat, store, total
-from shatterkit._engine.trees.cells import Blocks
-from shatterkit._engine.trees.tree import Tree, offset
-from shatterkit.correlation._pairs.products import FIELD, NUMBER, WEIGHT
+from shatterkit.correlation._fields.kinds import (
+    NUMBER,
+    WEIGHT,
+    Complex,
+    PointVector,
+    Step,
+    components_along,
+)
 
-# Columns of a segment. Rows after the field's own in `Blocks.values` hold sums of squares.
+# Columns of a bin: number, w, w^2, direction, w f, |w f|^2; then z or Im w f, and (w f)^2.
 COUNT, W, W2, X, Y, F, F2 = range(7)
 Z = F_IMAG = 7
 SQUARE, SQUARE_IMAG = 8, 9
+N_COLUMNS = 10
 
-# Columns of a centre: its position, and the axes from which its angles are measured.
-PLACE, X_AXIS, Y_AXIS = range(3)
+# The extra rows of a sample, from `first_extra` on. A cell's (w f)^2 is its coherence times (sum w f)^2.
+_WEIGHT2, _FIELD2, _COHERENCE, _COHERENCE_IMAG = range(4)
 
-# Factors from the centre, and self terms.
-BY_WEIGHT, BY_FIELD, BY_CONJUGATE = range(3)
-N_SELF_TERMS = 5
+# Rows of `Bin.powers`: cos and sin of m phi, and in 3-D the last two Legendre functions.
+_COS, _SIN, _LEGENDRE, _LEGENDRE_BEFORE = range(4)
+N_POWERS, N_SELF_TERMS = 4, 5
+ORDERS_AT_ONCE = 3  # to load each neighbour less often
 
-SWEEP = 3
+
+class Neighbours(NamedTuple):
+    """A vector of points, as seen from a centre."""
+
+    points: PointVector
+    first_extra: int
+    step: Step
+    r2: Vec
+    heading: Complex  # the step along the centre's x and y axes
+
+
+class Bin(NamedTuple):
+    """The neighbours in one bin, and where their expansion goes."""
+
+    number: int
+    columns: Array
+    length: int
+    powers: Array
+    coefficients: Array  # (rows, real and imaginary, bins); an odd row is the conjugate of the last
+    self_terms: Array
 
 
 @inline
-def _heading(tree: Tree, blocks: Blocks, centre: Array, j: int) -> tuple[Vec, Vec, Vec]:
-    """The cosine and sine of the direction from the centre, and 1 / the tangent step squared."""
-    x = y = splat(-0.0)
-    for axis in range(len(tree.axes)):
-        step = offset(tree, centre, PLACE, blocks.coords, j, axis, tree.periodic)
-        x, y = x + step * read(centre, (axis, X_AXIS)), y + step * read(centre, (axis, Y_AXIS))
-    inverse = inverse_sqrt(x * x + y * y)
-    return x * inverse, y * inverse, inverse * inverse
-
-
-@inline
-def _column_sum(segment: Array, column: int, length: int) -> float:
+def _column_sum(ring: Bin, column: int) -> float:
     result = splat(0.0)
-    for j in range(0, length, WIDTH):
-        result += load(segment, (column, j))
+    for j in range(0, ring.length, WIDTH):
+        result += load(ring.columns, (column, j))
     return total(result)
 
 
 @inline
-def _put(rows: Array, row: int, number: int, real: float, imaginary: float) -> None:
+def _put(ring: Bin, coefficient: int, real: float, imaginary: float) -> None:
     """Write a coefficient, and in the next row its conjugate."""
-    store(rows, (2 * row, 0, number), real)
-    store(rows, (2 * row, 1, number), imaginary)
-    store(rows, (2 * row + 1, 0, number), real)
-    store(rows, (2 * row + 1, 1, number), -imaginary)
+    store(ring.coefficients, (2 * coefficient, 0, ring.number), real)
+    store(ring.coefficients, (2 * coefficient, 1, ring.number), imaginary)
+    store(ring.coefficients, (2 * coefficient + 1, 0, ring.number), real)
+    store(ring.coefficients, (2 * coefficient + 1, 1, ring.number), -imaginary)
 
 
 @inline
-def _circular_sums(
-    segment: Array,
-    length: int,
-    top: int,
-    complex_field: bool,
-    powers: Array,
-    rows: Array,
-    number: int,
-) -> None:
-    """Rows 3m, 3m + 1 and 3m + 2: the sums of w e^(i m phi), f e^(i m phi) and f e^(-i m phi)."""
-    for j in range(0, length, WIDTH):
-        store(powers, (0, j), splat(1.0))
-        store(powers, (1, j), splat(0.0))
-    zero = splat(0.0)
-    nothing = zero, zero, zero, zero, zero, zero
-    for m in range(0, top + 1, SWEEP):  # several orders at once, to load each neighbour less often
-        first = second = third = nothing
-        for j in range(0, length, WIDTH):
-            turn, phase = (
-                (load(segment, (X, j)), load(segment, (Y, j))),
-                (load(powers, (0, j)), load(powers, (1, j))),
-            )
-            values = (
-                load(segment, (W, j)),
-                load(segment, (F, j)),
-                load(segment, (F_IMAG, j)) if complex_field else zero,
-            )
-            first, phase = _add_order(first, values, phase, turn, complex_field)
-            second, phase = _add_order(second, values, phase, turn, complex_field)
-            third, phase = _add_order(third, values, phase, turn, complex_field)
-            store(powers, (0, j), phase[0])
-            store(powers, (1, j), phase[1])
-        _put_order(rows, m, number, first)
-        _put_order(rows, m + 1, number, second)
-        _put_order(rows, m + 2, number, third)
+def _circular_sums(ring: Bin, top: int, is_complex: bool) -> None:
+    """Coefficients 3m, 3m + 1 and 3m + 2 are W_m, F_m and F_-m, for m up to `top`."""
+    columns, powers, zero = ring.columns, ring.powers, splat(0.0)
+    for j in range(0, ring.length, WIDTH):
+        store(powers, (_COS, j), splat(1.0))
+        store(powers, (_SIN, j), zero)
+    for m in range(0, top + 1, ORDERS_AT_ONCE):
+        first = second = third = zero, zero, zero, zero, zero, zero
+        for j in range(0, ring.length, WIDTH):
+            turn = load(columns, (X, j)), load(columns, (Y, j))
+            phase = load(powers, (_COS, j)), load(powers, (_SIN, j))
+            imaginary = load(columns, (F_IMAG, j)) if is_complex else zero
+            values = load(columns, (W, j)), load(columns, (F, j)), imaginary
+            first, phase = _add_order(first, values, phase, is_complex), _times(phase, turn)
+            second, phase = _add_order(second, values, phase, is_complex), _times(phase, turn)
+            third, phase = _add_order(third, values, phase, is_complex), _times(phase, turn)
+            store(powers, (_COS, j), phase[0])
+            store(powers, (_SIN, j), phase[1])
+        _put_order(ring, m, first)
+        _put_order(ring, m + 1, second)
+        _put_order(ring, m + 2, third)
+
+
+@inline
+def _times(a: Complex, b: Complex) -> Complex:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 @inline
 def _add_order(
-    sums: tuple[Vec, ...],
-    values: tuple[Vec, ...],
-    phase: tuple[Vec, Vec],
-    turn: tuple[Vec, Vec],
-    complex_field: bool,
-) -> tuple[tuple[Vec, ...], tuple[Vec, Vec]]:
-    """Add each value times the cosine and the sine, and advance the phase by one order."""
+    sums: tuple[Vec, ...], values: tuple[Vec, ...], phase: Complex, is_complex: bool
+) -> tuple[Vec, ...]:
+    """Add each value times the cosine and the sine."""
     for k in range(6):
-        if k < 4 or complex_field:
+        if k < 4 or is_complex:
             sums = replaced(sums, k, sums[k] + values[k // 2] * phase[k % 2])
-    return sums, (phase[0] * turn[0] - phase[1] * turn[1], phase[0] * turn[1] + phase[1] * turn[0])
+    return sums
 
 
 @inline
-def _put_order(rows: Array, m: int, number: int, sums: tuple[Vec, ...]) -> None:
-    _put(rows, 3 * m, number, total(sums[0]), total(sums[1]))
-    _put(rows, 3 * m + 1, number, total(sums[2] - sums[5]), total(sums[4] + sums[3]))
-    _put(rows, 3 * m + 2, number, total(sums[2] + sums[5]), total(sums[4] - sums[3]))
+def _put_order(ring: Bin, m: int, sums: tuple[Vec, ...]) -> None:
+    w_cos, w_sin, re_cos, re_sin, im_cos, im_sin = sums
+    _put(ring, 3 * m, total(w_cos), total(w_sin))
+    _put(ring, 3 * m + 1, total(re_cos - im_sin), total(im_cos + re_sin))
+    _put(ring, 3 * m + 2, total(re_cos + im_sin), total(im_cos - re_sin))
 
 
 @inline
-def _scalar_columns(blocks: Blocks, j: int, x: Vec, y: Vec) -> tuple[Vec, ...]:
-    values = blocks.values
-    weights = load(values, (NUMBER, j)), load(values, (WEIGHT, j)), load(values, (FIELD + 1, j))
-    return weights + (x, y, load(values, (FIELD, j)), load(values, (FIELD + 2, j)))
+def _first_columns(at: Neighbours, x: Vec, y: Vec, field: Vec) -> tuple[Vec, ...]:
+    points, extra = at.points, at.first_extra
+    weights = points.column(NUMBER), points.column(WEIGHT), points.column(extra + _WEIGHT2)
+    return weights + (x, y, field, points.column(extra + _FIELD2))
 
 
 @inline
-def _scalar_self_terms(segment: Array, length: int, terms: Array) -> None:
-    terms[0], terms[1] = _column_sum(segment, W2, length), _column_sum(segment, F2, length)
+def _on_circle(field: Any, at: Neighbours) -> tuple[tuple[Vec, ...], tuple[Vec, ...]]:
+    """The first columns, and all the field's components along the line from the centre."""
+    x, y = at.heading
+    inverse = inverse_sqrt(x * x + y * y)
+    along = components_along(field, at.points, at.step, inverse * inverse)
+    return _first_columns(at, x * inverse, y * inverse, along[0]), along
+
+
+@inline
+def _scalar_self_terms(ring: Bin) -> None:
+    ring.self_terms[0], ring.self_terms[1] = _column_sum(ring, W2), _column_sum(ring, F2)
 
 
 @compiled_methods
 class CircularScalar(NamedTuple):
     """A scalar in a plane or on the sky."""
 
+    field: Any
     top: int
 
-    def centre_field(self, tree: Tree, blocks: Blocks, i: int, centre: Array) -> complex:
-        return complex(blocks.values[FIELD, i], 0.0)
+    def columns_of(self, at: Neighbours) -> tuple[Vec, ...]:
+        return _on_circle(self.field, at)[0]
 
-    def columns(
-        self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
-    ) -> tuple[Vec, ...]:
-        x, y, _ = _heading(tree, blocks, centre, j)
-        return _scalar_columns(blocks, j, x, y)
-
-    def expand(
-        self, segment: Array, length: int, powers: Array, rows: Array, number: int, terms: Array
-    ) -> None:
-        _circular_sums(segment, length, self.top, False, powers, rows, number)
-        _scalar_self_terms(segment, length, terms)
+    def expand(self, ring: Bin) -> None:
+        _circular_sums(ring, self.top, False)
+        _scalar_self_terms(ring)
 
 
 @compiled_methods
 class CircularShear(NamedTuple):
-    """The shear along the line to the centre. Extra rows: `_spinors`' squares, w^2 and |w g|^2."""
+    """A shear g. Its self terms are the sums of w^2, (w g)^2 exp(-+2i phi) and |w g|^2 exp(-2i phi)."""
 
+    field: Any
     top: int
 
-    def centre_field(self, tree: Tree, blocks: Blocks, i: int, centre: Array) -> complex:
-        root, dimension = 0j, len(tree.axes)
-        for axis in range(dimension):
-            spinor = complex(
-                blocks.values[FIELD + axis, i], blocks.values[FIELD + dimension + axis, i]
-            )
-            root += spinor * complex(centre[axis, X_AXIS], centre[axis, Y_AXIS])
-        return 0.25 * root * root
+    def columns_of(self, at: Neighbours) -> tuple[Vec, ...]:
+        first, shear = _on_circle(self.field, at)
+        real = at.points.column(at.first_extra + _COHERENCE)
+        coherence = real, at.points.column(at.first_extra + _COHERENCE_IMAG)
+        return first + (shear[1],) + _times(_times(shear, shear), coherence)
 
-    def columns(
-        self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
-    ) -> tuple[Vec, ...]:
-        x, y, inverse2 = _heading(tree, blocks, centre, j)
-        values, dimension = blocks.values, len(tree.axes)
-        re = im = splat(-0.0)
-        for axis in range(dimension):
-            step = offset(tree, centre, PLACE, blocks.coords, j, axis, tree.periodic)
-            re += step * load(values, (FIELD + axis, j))
-            im += step * load(values, (FIELD + dimension + axis, j))
-        t, cross, extra = (
-            (re * re - im * im) * inverse2,
-            2.0 * re * im * inverse2,
-            FIELD + 2 * dimension,
-        )
-        t2_re, t2_im = t * t - cross * cross, 2.0 * t * cross
-        q_re, q_im = load(values, (extra, j)), load(values, (extra + 1, j))
-        weights = load(values, (NUMBER, j)), load(values, (WEIGHT, j)), load(values, (extra + 2, j))
-        squares = t2_re * q_re - t2_im * q_im, t2_re * q_im + t2_im * q_re
-        return weights + (x, y, t, load(values, (extra + 3, j)), cross) + squares
-
-    def expand(
-        self, segment: Array, length: int, powers: Array, rows: Array, number: int, terms: Array
-    ) -> None:
-        _circular_sums(segment, length, self.top, True, powers, rows, number)
+    def expand(self, ring: Bin) -> None:
+        _circular_sums(ring, self.top, True)
+        columns, terms = ring.columns, ring.self_terms
         re_cos = re_sin = im_cos = im_sin = size_cos = size_sin = splat(0.0)
-        for j in range(0, length, WIDTH):
-            x, y = load(segment, (X, j)), load(segment, (Y, j))
-            cos, sin, size = x * x - y * y, 2.0 * x * y, load(segment, (F2, j))
-            re, im = load(segment, (SQUARE, j)), load(segment, (SQUARE_IMAG, j))
-            re_cos, re_sin, im_cos = re_cos + re * cos, re_sin + re * sin, im_cos + im * cos
-            im_sin, size_cos, size_sin = (
-                im_sin + im * sin,
-                size_cos + size * cos,
-                size_sin + size * sin,
-            )
-        terms[0] = _column_sum(segment, W2, length)
+        for j in range(0, ring.length, WIDTH):
+            turn, size = (load(columns, (X, j)), load(columns, (Y, j))), load(columns, (F2, j))
+            cos, sin = _times(turn, turn)
+            re, im = load(columns, (SQUARE, j)), load(columns, (SQUARE_IMAG, j))
+            re_cos, re_sin = re_cos + re * cos, re_sin + re * sin
+            im_cos, im_sin = im_cos + im * cos, im_sin + im * sin
+            size_cos, size_sin = size_cos + size * cos, size_sin + size * sin
+        terms[0] = _column_sum(ring, W2)
         terms[1] = complex(total(re_cos + im_sin), total(im_cos - re_sin))
         terms[2] = complex(total(re_cos - im_sin), total(im_cos + re_sin))
         terms[3] = terms[4] = complex(total(size_cos), -total(size_sin))
@@ -211,58 +195,48 @@ class CircularShear(NamedTuple):
 
 @compiled_methods
 class SphericalScalar(NamedTuple):
-    """A scalar in 3-D. Rows come in pairs (weight, field), for each m and then each l >= m."""
+    """A scalar in 3-D. Coefficients come in pairs (weight, field), for each m and then each l >= m.
 
+    Y_lm = P_lm(z) (x + i y)^m,    P_(l+1)m = ahead z P_lm - behind P_(l-1)m.
+    """
+
+    field: Any
     top: int
-    recurrence: Array  # (l, m, 2): the factors of the two harmonics before; at l = m, the first
+    recurrence: Array  # (l, m, 2): ahead and behind; at l = m, P_mm
 
-    def centre_field(self, tree: Tree, blocks: Blocks, i: int, centre: Array) -> complex:
-        return complex(blocks.values[FIELD, i], 0.0)
+    def columns_of(self, at: Neighbours) -> tuple[Vec, ...]:
+        inverse, (x, y, z) = inverse_sqrt(at.r2), at.step
+        value = components_along(self.field, at.points, at.step, inverse * inverse)[0]
+        return _first_columns(at, x * inverse, y * inverse, value) + (z * inverse,)
 
-    def columns(
-        self, tree: Tree, blocks: Blocks, centre: Array, j: int, r2: Vec
-    ) -> tuple[Vec, ...]:
-        inverse, there = inverse_sqrt(r2), blocks.coords
-        x = offset(tree, centre, PLACE, there, j, 0, tree.periodic) * inverse
-        y = offset(tree, centre, PLACE, there, j, 1, tree.periodic) * inverse
-        return _scalar_columns(blocks, j, x, y) + (
-            offset(tree, centre, PLACE, there, j, 2, tree.periodic) * inverse,
-        )
-
-    def expand(
-        self, segment: Array, length: int, powers: Array, rows: Array, number: int, terms: Array
-    ) -> None:
-        row = 0
+    def expand(self, ring: Bin) -> None:
+        columns, powers, coefficient = ring.columns, ring.powers, 0
         for m in range(self.top + 1):
-            for j in range(0, length, WIDTH):
-                cos, sin = splat(1.0), splat(0.0)
+            for j in range(0, ring.length, WIDTH):
+                phase = splat(1.0), splat(0.0)
                 if m:
-                    x, y = load(segment, (X, j)), load(segment, (Y, j))
-                    cos, sin = load(powers, (0, j)), load(powers, (1, j))
-                    cos, sin = cos * x - sin * y, cos * y + sin * x
-                store(powers, (0, j), cos)
-                store(powers, (1, j), sin)
-                store(powers, (2, j), splat(read(self.recurrence, (m, m, 0))))
-                store(powers, (3, j), splat(0.0))
+                    phase = load(powers, (_COS, j)), load(powers, (_SIN, j))
+                    phase = _times(phase, (load(columns, (X, j)), load(columns, (Y, j))))
+                store(powers, (_COS, j), phase[0])
+                store(powers, (_SIN, j), phase[1])
+                store(powers, (_LEGENDRE, j), splat(read(self.recurrence, (m, m, 0))))
+                store(powers, (_LEGENDRE_BEFORE, j), splat(0.0))
             for degree in range(m, self.top + 1):
                 ahead, behind = self.recurrence[degree + 1, m, 0], self.recurrence[degree + 1, m, 1]
                 w_cos = w_sin = f_cos = f_sin = splat(0.0)
-                for j in range(0, length, WIDTH):
-                    legendre, weight, field = (
-                        load(powers, (2, j)),
-                        load(segment, (W, j)),
-                        load(segment, (F, j)),
+                for j in range(0, ring.length, WIDTH):
+                    legendre = load(powers, (_LEGENDRE, j))
+                    weight, field = load(columns, (W, j)), load(columns, (F, j))
+                    cos, sin = (
+                        legendre * load(powers, (_COS, j)),
+                        legendre * load(powers, (_SIN, j)),
                     )
-                    cos, sin = legendre * load(powers, (0, j)), legendre * load(powers, (1, j))
                     w_cos, w_sin = w_cos + weight * cos, w_sin + weight * sin
                     f_cos, f_sin = f_cos + field * cos, f_sin + field * sin
-                    store(
-                        powers,
-                        (2, j),
-                        ahead * load(segment, (Z, j)) * legendre - behind * load(powers, (3, j)),
-                    )
-                    store(powers, (3, j), legendre)
-                _put(rows, row, number, total(w_cos), total(w_sin))
-                _put(rows, row + 1, number, total(f_cos), total(f_sin))
-                row += 2
-        _scalar_self_terms(segment, length, terms)
+                    before = behind * load(powers, (_LEGENDRE_BEFORE, j))
+                    store(powers, (_LEGENDRE, j), ahead * load(columns, (Z, j)) * legendre - before)
+                    store(powers, (_LEGENDRE_BEFORE, j), legendre)
+                _put(ring, coefficient, total(w_cos), total(w_sin))
+                _put(ring, coefficient + 1, total(f_cos), total(f_sin))
+                coefficient += 2
+        _scalar_self_terms(ring)

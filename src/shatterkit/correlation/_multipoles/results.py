@@ -12,6 +12,9 @@ from shatterkit._inputs.checks import as_edges, in_unit
 from shatterkit._inputs.units import DEGREES
 from shatterkit.correlation._covariance.patch_weights import Sums, part
 from shatterkit.correlation._covariance.resampling import Correlation
+from shatterkit.correlation._covariance.tallies import (
+    number_of,
+)
 from shatterkit.errors import InputError
 from shatterkit.result import bin_centres, grid_labels, ratio, record
 
@@ -23,8 +26,9 @@ def _orders(parameters: Mapping[str, Any]) -> Array:
 
 def _unpack(stored: Array, parameters: Mapping[str, Any]) -> Array:
     """(side 1, side 2, orders, quantities). A negative order is a positive one, sides swapped."""
-    parts = stored[..., 1:].reshape(*stored.shape[:2], -1, parameters["max_order"] + 1, 2)
-    parts = np.where(stored[..., :1, None, None] > 0.5, parts, 0.0).swapaxes(2, 3)
+    series = stored[..., 1:]  # all but the number of triangles; the weights' series is the first
+    parts = series.reshape(*stored.shape[:2], -1, parameters["max_order"] + 1, 2)
+    parts = np.where(number_of(stored)[..., None, None, None] > 0.5, parts, 0.0).swapaxes(2, 3)
     if parameters["basis"] == "legendre":
         return parts[..., 0]
     positive = parts[..., 0] + 1j * parts[..., 1]

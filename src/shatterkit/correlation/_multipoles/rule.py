@@ -1,5 +1,7 @@
 """The rule of the multipole estimator: each point in turn is the centre of all its triangles.
 
+    sums[output, bin 1, bin 2] = sum over centres of  factor x coefficient(bin 1) x coefficient(bin 2)
+
 With an opening angle, far neighbours are merged into cells, and centres that lie close together
 share the coefficients of their outer bins, which are worked out once at their centroid.
 """
@@ -12,22 +14,39 @@ import numpy as np
 from shatterkit._engine.arrays import WIDTH, Array
 from shatterkit._engine.jit.compiler import compiled_methods, inline
 from shatterkit._engine.simd.bins import Bins
-from shatterkit._engine.simd.vector import count, load, pack, poll, read, splat, store, total
+from shatterkit._engine.simd.vector import (
+    Vec,
+    count,
+    lane,
+    load,
+    pack,
+    poll,
+    read,
+    replaced,
+    splat,
+    store,
+    total,
+)
 from shatterkit._engine.trees.build import piece_of_leaf
 from shatterkit._engine.trees.cells import Blocks
-from shatterkit._engine.trees.tree import Tree, distance2, point_range
-from shatterkit._engine.walkers.tuples import ENUMERATE, list_blocks
+from shatterkit._engine.trees.tree import Tree, distance2, point_range, step_to
+from shatterkit._engine.walkers.tuples import ENUMERATE, Reach, list_blocks
+from shatterkit.correlation._fields.kinds import WEIGHT, OnePoint, PointVector, components_along
 from shatterkit.correlation._fields.spinors import tangent_basis
-from shatterkit.correlation._multipoles.harmonics import (
+from shatterkit.correlation._multipoles.harmonics import COUNT, Bin, Neighbours
+from shatterkit.correlation._multipoles.plan import (
     BY_CONJUGATE,
     BY_FIELD,
     BY_WEIGHT,
-    COUNT,
-    PLACE,
-    X_AXIS,
-    Y_AXIS,
+    FACTOR,
+    LEFT,
+    OUTPUT,
+    RIGHT,
+    Plan,
 )
-from shatterkit.correlation._pairs.products import WEIGHT
+
+PLACE, X_AXIS, Y_AXIS = range(3)
+"""Columns of a centre: its position, and the axes from which its angles are measured."""
 
 _DEPTHS = 5  # halvings from a leaf to its points
 N_LIMITS = _DEPTHS + 2
@@ -36,7 +55,7 @@ N_LIMITS = _DEPTHS + 2
 class MultipoleLists(NamedTuple):
     """One thread's work space."""
 
-    segments: Array  # (bins, columns, neighbours)
+    columns: Array  # (bins, columns, neighbours)
     lengths: Array
     powers: Array
     coefficients: Array  # (rows, real and imaginary, bins)
@@ -49,22 +68,34 @@ class MultipoleLists(NamedTuple):
     limits: Array  # pieces at depth d serve the bins [limits[d + 1], limits[d])
 
 
-@compiled_methods
-class MultipoleRule(NamedTuple):
-    """Sums over centres of products of the coefficients of two bins."""
+class Centres(NamedTuple):
+    """The points and cells, and the field that is taken at the centre."""
 
     blocks: Blocks
-    bins: Bins
     field: Any
-    products: Array  # rows of (output, left coefficient, right coefficient, factor from the centre)
-    self_factors: Array  # the factor from the centre for each self term
-    theta: float
+    first_extra: int
     on_sphere: bool
+
+
+class MultipoleSums(NamedTuple):
+    """A task's sums."""
+
+    triangles: Array  # (bins, bins)
+    products: Array  # (outputs, real and imaginary, bins, bins)
+    self_terms: Array  # (bins, quantities)
+
+
+@compiled_methods
+class MultipoleRule(NamedTuple):
+    """See the module."""
+
+    centres: Centres
+    bins: Bins
+    plan: Plan
+    theta: float
     lists: MultipoleLists
     needed: Array
-    triangles: Array  # (bins, bins)
-    sums: Array  # (outputs, real and imaginary, bins, bins)
-    self_sums: Array  # (bins, self terms)
+    sums: MultipoleSums
 
     def judge_tuple(self, tree: Tree, nodes: Array) -> int:
         return ENUMERATE if tree.is_leaf(nodes[0]) else 0
@@ -75,8 +106,8 @@ class MultipoleRule(NamedTuple):
     def sum_tuple(self, tree: Tree, nodes: Array, seed: int, halt: Array) -> bool:
         lists, bins, leaf = self.lists, self.bins, nodes[0]
         first, end = tree.first_slot(leaf), tree.end_slot(leaf)
-        limits = bins.edge(0), bins.edge(bins.n_bins()), self.theta
-        n_blocks = list_blocks(tree, self.blocks, leaf, -1, *limits, lists.blocks)[0]
+        reach = Reach(bins.edge(0), bins.edge(bins.n_bins()), self.theta)
+        n_blocks = list_blocks(tree, self.centres.blocks, leaf, -1, reach, lists.blocks)[0]
         _share_out_bins(self, tree, first, end)
         for i in range(first, end):
             if self.needed[0] or poll(halt):
@@ -88,10 +119,10 @@ class MultipoleRule(NamedTuple):
                     _place_centre(self, tree, first, start, stop)
                     _sort_neighbours(self, tree, n_blocks, low, high)
                     for number in range(low, high):
-                        _expand_segment(self, number)
+                        _expand_bin(self, number)
             _place_centre(self, tree, first, i, i + 1)
-            lists.factors[BY_WEIGHT] = self.blocks.values[WEIGHT, i]
-            lists.factors[BY_FIELD] = self.field.centre_field(tree, self.blocks, i, lists.centre)
+            lists.factors[BY_WEIGHT] = self.centres.blocks.values[WEIGHT, i]
+            lists.factors[BY_FIELD] = _field_at_centre(self, tree, i)
             lists.factors[BY_CONJUGATE] = lists.factors[BY_FIELD].conjugate()
             _add_products(self)
         return True
@@ -138,7 +169,7 @@ def _place_centre(rule: Any, tree: Tree, reference: int, start: int, stop: int) 
     if rule.theta == 0 or rule.lists.limits[_DEPTHS] == rule.bins.n_bins():
         reference = start  # nothing is shared, and the leaf may span the whole sky
     basis, overlap, closeness = tangent_basis(coords, reference), 0j, 1.0
-    for axis in range(len(tree.axes) if rule.on_sphere else 0):
+    for axis in range(len(tree.axes) if rule.centres.on_sphere else 0):
         centre[axis, PLACE] /= math.sqrt(norm2) if stop - start > 1 else 1.0
         overlap += basis[axis] * centre[axis, PLACE]
         closeness += coords[axis, reference] * centre[axis, PLACE]
@@ -150,8 +181,30 @@ def _place_centre(rule: Any, tree: Tree, reference: int, start: int, stop: int) 
 
 
 @inline
+def _field_at_centre(rule: Any, tree: Tree, i: int) -> complex:
+    """The weighted field of point `i`, along the centre's x axis."""
+    x_axis = splat(0.0), splat(0.0), splat(0.0)
+    for axis in range(len(tree.axes)):
+        x_axis = replaced(x_axis, axis, splat(rule.lists.centre[axis, X_AXIS]))
+    point = OnePoint(rule.centres.blocks.values, i, 0)
+    along = components_along(rule.centres.field, point, x_axis, splat(1.0))
+    return complex(lane(along[0], 0), lane(along[-1], 0) if len(along) > 1 else 0.0)
+
+
+@inline
+def _neighbours_at(rule: Any, tree: Tree, j: int, r2: Vec) -> Neighbours:
+    centre, blocks = rule.lists.centre, rule.centres.blocks
+    step = step_to(tree, centre, PLACE, blocks.coords, j, tree.periodic)
+    x = y = splat(-0.0)
+    for axis in range(len(tree.axes)):
+        x += step[axis] * read(centre, (axis, X_AXIS))
+        y += step[axis] * read(centre, (axis, Y_AXIS))
+    return Neighbours(PointVector(blocks.values, j, 0), rule.centres.first_extra, step, r2, (x, y))
+
+
+@inline
 def _sort_neighbours(rule: Any, tree: Tree, n_blocks: int, first_bin: int, end_bin: int) -> None:
-    lists, bins, blocks = rule.lists, rule.bins, rule.blocks
+    lists, bins, blocks = rule.lists, rule.bins, rule.centres.blocks
     for number in range(first_bin, end_bin):
         lists.lengths[number] = 0
     for node in lists.blocks[:n_blocks]:
@@ -164,31 +217,31 @@ def _sort_neighbours(rule: Any, tree: Tree, n_blocks: int, first_bin: int, end_b
             r2 = distance2(tree, lists.centre, PLACE, blocks.coords, j, tree.periodic)
             if not count((r2 >= bins.edge(low)) & (r2 < bins.edge(high))):
                 continue
-            columns = rule.field.columns(tree, blocks, lists.centre, j, r2)
+            columns = rule.plan.expansion.columns_of(_neighbours_at(rule, tree, j, r2))
             for number in range(low, high):
                 inside = (r2 >= bins.edge(number)) & (r2 < bins.edge(number + 1))
                 filled = read(lists.lengths, number)
-                if filled + 2 * WIDTH > lists.segments.shape[2]:
+                if filled + 2 * WIDTH > lists.columns.shape[2]:
                     rule.needed[0] = filled
                 elif count(inside):
                     for column in range(len(columns)):
-                        pack(lists.segments, (number, column, filled), inside, columns[column])
+                        pack(lists.columns, (number, column, filled), inside, columns[column])
                     store(lists.lengths, number, filled + count(inside))
 
 
 @inline
-def _expand_segment(rule: Any, number: int) -> None:
+def _expand_bin(rule: Any, number: int) -> None:
     lists = rule.lists
-    segment, length, neighbours = lists.segments[number], lists.lengths[number], splat(0.0)
+    columns, length, neighbours = lists.columns[number], lists.lengths[number], splat(0.0)
     if length == 0 and lists.neighbours[number] == 0:
         return  # its coefficients are still 0
-    for column in range(len(segment)):
-        store(segment, (column, length), splat(0.0))
+    for column in range(len(columns)):
+        store(columns, (column, length), splat(0.0))
     for j in range(0, length, WIDTH):
-        neighbours += load(segment, (COUNT, j))
+        neighbours += load(columns, (COUNT, j))
     lists.neighbours[number] = total(neighbours)
-    rule.field.expand(
-        segment, length, lists.powers, lists.coefficients, number, lists.self_terms[number]
+    rule.plan.expansion.expand(
+        Bin(number, columns, length, lists.powers, lists.coefficients, lists.self_terms[number])
     )
 
 
@@ -200,21 +253,22 @@ def _add_products(rule: Any) -> None:
         if neighbours[first] == 0:  # as most inner bins are, if the bins are many
             continue
         occupied[n_occupied], n_occupied, lowest = first, n_occupied + 1, min(lowest, first)
-        for term in range(len(rule.self_factors)):
-            factor = rule.lists.factors[rule.self_factors[term]]
-            rule.self_sums[first, term] += factor * rule.lists.self_terms[first, term]
+        for term in range(len(rule.plan.self_factors)):
+            factor = rule.lists.factors[rule.plan.self_factors[term]]
+            rule.sums.self_terms[first, term] += factor * rule.lists.self_terms[first, term]
         for second in range(n_bins):
-            rule.triangles[first, second] += neighbours[first] * (
+            rule.sums.triangles[first, second] += neighbours[first] * (
                 neighbours[second] - np.float64(first == second)
             )
-    for term in range(len(rule.products)):
-        output, left, right = rule.products[term, 0], rule.products[term, 1], rule.products[term, 2]
-        factor = rule.lists.factors[rule.products[term, 3]]
+    products, sums = rule.plan.products, rule.sums.products
+    for term in range(len(products)):
+        output, left, right = products[term, OUTPUT], products[term, LEFT], products[term, RIGHT]
+        factor = rule.lists.factors[products[term, FACTOR]]
         for second in range(lowest // WIDTH * WIDTH, n_bins, WIDTH):
             re, im = load(rows, (right, 0, second)), load(rows, (right, 1, second))
             re, im = factor.real * re - factor.imag * im, factor.real * im + factor.imag * re
             for first in occupied[:n_occupied]:
                 a, b = read(rows, (left, 0, first)), read(rows, (left, 1, first))
                 real, imaginary = (output, 0, first, second), (output, 1, first, second)
-                store(rule.sums, real, load(rule.sums, real) + a * re - b * im)
-                store(rule.sums, imaginary, load(rule.sums, imaginary) + a * im + b * re)
+                store(sums, real, load(sums, real) + a * re - b * im)
+                store(sums, imaginary, load(sums, imaginary) + a * im + b * re)

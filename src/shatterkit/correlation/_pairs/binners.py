@@ -1,165 +1,183 @@
-"""The rule that bins pairs about a line of sight: in (s, mu) or in (r_p, pi).
+"""Binners: which bin a pair falls in, and whether two nodes fall in one.
 
-Both coordinates are binned as squares, the second with its sign, so no square root is taken.
+A binner's `bins` are those of its first key. Its methods are:
+
+    undecided    of the bins that a visit had open, those that two nodes can still reach
+    holds_whole  whether all their pairs fall in the first of those
+    range2       the squared separations that can fall between two edges of the first key
+    keys         a tuple of vectors that decide the bins of some pairs
+    bin_numbers  from the keys, a mask of the pairs that fall in any bin, and the number of that bin
+
+Lengths are binned as squares, with their sign, so no square root is taken.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from shatterkit._engine.arrays import WIDTH
-from shatterkit._engine.jit.compiler import compiled_methods, inline, subroutine
+from shatterkit._engine.jit.compiler import compiled_methods, inline
 from shatterkit._engine.simd.bins import Bins
 from shatterkit._engine.simd.vector import (
+    Mask,
     Vec,
-    count,
+    like,
     load,
     maximum,
     minimum,
-    pack,
     read,
-    splat,
     square,
-    store,
     where,
 )
-from shatterkit._engine.trees.tree import Tree, axis_range, may_wrap, node_range, offset
-from shatterkit._engine.walkers.pairs import DROP, OPEN, Visit
-from shatterkit.correlation._pairs.blocks import PairJob, issue_tickets, redeem_tickets
-from shatterkit.correlation._pairs.products import SECOND, SEPARATION2, VALUES, Meeting, Scratch
+from shatterkit._engine.trees.tree import Tree, axis_range, offset
+from shatterkit._engine.walkers.pairs import Visit
+from shatterkit.correlation._pairs.products import Pairs
 
-MIDPOINT = -1
+
+class Nodes(NamedTuple):
+    """Two nodes, and the bounds on the squared separation of their points."""
+
+    a: Tree
+    b: Tree
+    visit: Visit
+    near2: float
+    far2: float
 
 
 @compiled_methods
-class SightRule(NamedTuple):
-    """Weighted counts on a grid whose second axis runs fastest."""
+class Separation(NamedTuple):
+    """Bins of r."""
 
-    job: PairJob
-    field: Any
+    bins: Bins
+
+    def undecided(self, nodes: Nodes) -> tuple[int, int]:
+        return self.bins.narrow(nodes.near2, nodes.far2, nodes.visit.low, nodes.visit.high)
+
+    def holds_whole(self, nodes: Nodes, low: int) -> bool:
+        return nodes.near2 >= self.bins.edge(low) and nodes.far2 < self.bins.edge(low + 1)
+
+    def range2(self, least: float, greatest: float) -> tuple[float, float]:
+        return least, greatest
+
+    def keys(self, pairs: Pairs) -> tuple[Vec, ...]:
+        return (pairs.r2,)
+
+    def bin_numbers(self, keys: tuple[Vec, ...]) -> tuple[Mask, Vec]:
+        binned = self.bins.covers(keys[0])
+        return binned, self.bins.bins_of(keys[0], binned)
+
+
+@compiled_methods
+class AboutSight(NamedTuple):
+    """Bins of (s, mu) or (r_p, pi), the second running fastest.
+
+    For a step d and a line of sight l:  pi = d . l / |l|,  mu = pi / s,  r_p^2 = s^2 - pi^2.
+    A pair with no line of sight has mu = pi = 0.
+    """
+
+    bins: Bins
     second: Bins
-    sight: int  # an axis, or MIDPOINT
+    sight: Any
     is_mu: bool
     signed: bool
     depth2: float  # the largest pi^2 in any bin; 0 for mu
 
-    def judge(self, a: Tree, b: Tree, visit: Visit) -> tuple[int, int, int]:
-        near2, far2 = node_range(a, visit.a, b, visit.b)
-        if near2 > self.reach2() or far2 < self.job.bins.edge(0):
-            return DROP, visit.low, visit.high
+    def undecided(self, nodes: Nodes) -> tuple[int, int]:
+        low, high = nodes.visit.low, nodes.visit.high
+        least2, reach2 = self.range2(self.bins.edge(low), self.bins.edge(high))
+        if nodes.near2 > reach2 or nodes.far2 < least2:
+            return low, low
         if not self.is_mu:
-            across2, along2 = _cylinder_gaps(a, b, visit, self.sight)
-            if across2 >= self.job.bins.edge(visit.high) or along2 > self.depth2:
-                return DROP, visit.low, visit.high
-        return OPEN, visit.low, visit.high
+            across2, along2 = self.sight.gaps(nodes.a, nodes.b, nodes.visit)
+            if across2 >= self.bins.edge(high) or along2 > self.depth2:
+                return low, low
+        return low, high
 
-    def reach2(self) -> float:
-        return (self.job.bins.edge(self.job.bins.n_bins()) + self.depth2) * (1 + 1e-14)
+    def holds_whole(self, nodes: Nodes, low: int) -> bool:
+        return False  # two nodes seldom fit in one bin of a grid
 
-    def take(self, a: Tree, b: Tree, visit: Visit) -> None:
-        """Never called: two nodes seldom fit in one bin of a grid."""
+    def range2(self, least: float, greatest: float) -> tuple[float, float]:
+        return least, (greatest + self.depth2) * (1 + 1e-14)
 
-    def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
-        rows = self.job.rows_in_reach(b, visit, self.job.bins.edge(0), self.reach2())
-        wraps, same_block = may_wrap(a, visit.a, b, visit.b), self.job.overlaps(a, b, visit)
-        if rows == 0:
-            return
-        if self.sight == MIDPOINT and not same_block:  # a survey's case, compiled without the tests
-            _sum_blocks(self, a, visit, rows, MIDPOINT, False, False)
+    def keys(self, pairs: Pairs) -> tuple[Vec, ...]:
+        along, sight2 = self.sight.projection(pairs)
+        scale = sight2 * pairs.r2 if self.is_mu else sight2
+        second = where(scale == 0.0, 0.0, square(along) / scale)
+        if self.is_mu:
+            first, second = pairs.r2, minimum(1.0, second)
         else:
-            _sum_blocks(self, a, visit, rows, self.sight, wraps, same_block)
+            first = self.sight.across2(pairs, second)
+        return first, where(along < 0.0, -second, second) if self.signed else second
+
+    def bin_numbers(self, keys: tuple[Vec, ...]) -> tuple[Mask, Vec]:
+        binned = self.bins.covers(keys[0]) & self.second.covers(keys[1])
+        rows = self.bins.bins_of(keys[0], binned)
+        return binned, rows * self.second.n_bins() + self.second.bins_of(keys[1], binned)
 
 
-@inline
-def _sum_blocks(
-    rule: SightRule, tree: Tree, visit: Visit, rows: int, sight: int, wraps: bool, same_block: bool
-) -> None:
-    """About half the pairs are in range, so they are gathered into full vectors to be binned."""
-    job, buffer, filled = rule.job, rule.job.scratch.buffer, 0
-    first, end = job.right.block_of(visit.b)
-    for j in range(first, end, WIDTH):
-        for row in range(rows):
-            i = read(job.scratch.rows, row)
-            s2 = job.separation2(tree, i, j, wraps, same_block)
-            r2, second = _coordinates(rule, tree, Meeting(i, j, s2, wraps, False), sight)
-            values = rule.field.pair_values(
-                tree, job.left, job.right, Meeting(i, j, r2, wraps, False)
-            )
-            near = r2 < job.bins.edge(job.bins.n_bins())
-            pack(buffer, (SEPARATION2, filled), near, r2)
-            pack(buffer, (SECOND, filled), near, second)
-            for value in range(1, len(values)):
-                pack(buffer, (VALUES + value, filled), near, values[value])
-            filled += count(near)
-        if j + WIDTH >= end or filled + WIDTH * (rows + 1) > buffer.shape[1]:
-            issued = _bin_buffer(job.scratch, job.bins, rule.second, filled)
-            redeem_tickets(job.scratch, issued, 1, values, job.sums[visit.seed])
-            filled = 0
+# Lines of sight. `projection` gives d . l and |l|^2, and `gaps` lower bounds on r_p^2 and pi^2.
 
 
-@subroutine
-def _bin_buffer(scratch: Scratch, major: Bins, minor: Bins, filled: int) -> int:
-    store(scratch.buffer, (SEPARATION2, filled), splat(math.nan))
-    issued = 0
-    for place in range(0, filled, WIDTH):
-        r2, second = (
-            load(scratch.buffer, (SEPARATION2, place)),
-            load(scratch.buffer, (SECOND, place)),
-        )
-        binned = major.covers(r2) & minor.covers(second)
-        numbers = major.bins_of(r2, binned) * minor.n_bins() + minor.bins_of(second, binned)
-        issued = issue_tickets(scratch.tickets, issued, place, binned, numbers)
-    return issued
+@compiled_methods
+class Axis(NamedTuple):
+    """The same for all pairs."""
 
+    number: int
 
-@inline
-def _coordinates(rule: SightRule, tree: Tree, at: Meeting, sight: int) -> tuple[Vec, Vec]:
-    """(s^2, mu^2) or (r_p^2, pi^2). A pair with no line of sight has mu = pi = 0."""
-    here, there = rule.job.left.coords, rule.job.right.coords
-    along = across2 = sight2 = splat(0.0)
-    if sight == MIDPOINT:
-        for axis in range(len(tree.axes)):
-            middle = load(there, (axis, at.j)) + read(here, (axis, at.i))
-            along += middle * offset(tree, here, at.i, there, at.j, axis, False)
-            sight2 += middle * middle
-    else:
-        along, sight2 = offset(tree, here, at.i, there, at.j, sight, at.wraps), splat(1.0)
-    scale = sight2 * at.r2 if rule.is_mu else sight2
-    second = where(scale == 0.0, 0.0, square(along) / scale)
-    if rule.is_mu:
-        first, second = at.r2, minimum(1.0, second)
-    elif sight == MIDPOINT:
-        first = maximum(0.0, at.r2 - second)
-    else:
-        for axis in range(len(tree.axes)):
-            if axis != sight:
-                across2 += square(offset(tree, here, at.i, there, at.j, axis, at.wraps))
-        first = where(at.r2 >= 0.0, across2, at.r2)
-    return first, where(along < 0.0, -second, second) if rule.signed else second
+    def projection(self, pairs: Pairs) -> tuple[Vec, Vec]:
+        return _along(pairs, self.number), like(pairs.r2, 1.0)
 
+    def across2(self, pairs: Pairs, along2: Vec) -> Vec:
+        result = like(pairs.r2, 0.0)
+        for axis in range(len(pairs.tree.axes)):
+            if axis != self.number:
+                result += square(_along(pairs, axis))
+        return where(pairs.r2 >= 0.0, result, pairs.r2)
 
-@inline
-def _cylinder_gaps(a: Tree, b: Tree, visit: Visit, sight: int) -> tuple[float, float]:
-    """Lower bounds on r_p^2 and pi^2 between two nodes."""
-    if sight != MIDPOINT:
+    def gaps(self, a: Tree, b: Tree, visit: Visit) -> tuple[float, float]:
         across2 = along2 = 0.0
         for axis in range(len(a.axes)):
             low, high = a.low_corner(visit.a, axis), a.high_corner(visit.a, axis)
             gap2 = square(axis_range(b, visit.b, axis, low, high)[0])
-            along2 += gap2 if axis == sight else 0.0
-            across2 += 0.0 if axis == sight else gap2
+            along2 += gap2 if axis == self.number else 0.0
+            across2 += 0.0 if axis == self.number else gap2
         return across2, along2
-    step2 = middle2 = along = 0.0
-    for axis in range(len(a.axes)):
-        here = 0.5 * (a.low_corner(visit.a, axis) + a.high_corner(visit.a, axis))
-        there = 0.5 * (b.low_corner(visit.b, axis) + b.high_corner(visit.b, axis))
-        step2 += square(there - here)
-        middle2 += square(there + here)
-        along += (there - here) * (there + here)
-    if middle2 == 0:
-        return 0.0, 0.0
-    # Points lie within `radii` of the centres, which turns the sight by at most 2 radii / |middle|.
-    radii = 0.5 * (math.sqrt(a.diagonal2(visit.a)) + math.sqrt(b.diagonal2(visit.b)))
-    slack = radii + math.sqrt(step2) * (2 * radii / math.sqrt(middle2) + 1e-7)
-    along2 = along * along / middle2
-    across = math.sqrt(max(step2 - along2, 0.0))
-    return square(max(across - slack, 0.0)), square(max(math.sqrt(along2) - slack, 0.0))
+
+
+@inline
+def _along(pairs: Pairs, axis: int) -> Vec:
+    here, there = pairs.left.coords, pairs.right.coords
+    return offset(pairs.tree, here, pairs.i, there, pairs.j, axis, pairs.wraps)
+
+
+@compiled_methods
+class Midpoint(NamedTuple):
+    """From the origin to the middle of each pair."""
+
+    dimension: int = 3
+
+    def projection(self, pairs: Pairs) -> tuple[Vec, Vec]:
+        along = sight2 = like(pairs.r2, 0.0)
+        for axis in range(len(pairs.tree.axes)):
+            there = load(pairs.right.coords, (axis, pairs.j))
+            middle = there + read(pairs.left.coords, (axis, pairs.i))
+            along, sight2 = along + middle * _along(pairs, axis), sight2 + middle * middle
+        return along, sight2
+
+    def across2(self, pairs: Pairs, along2: Vec) -> Vec:
+        return maximum(0.0, pairs.r2 - along2)
+
+    def gaps(self, a: Tree, b: Tree, visit: Visit) -> tuple[float, float]:
+        step2 = middle2 = along = 0.0
+        for axis in range(len(a.axes)):
+            here = 0.5 * (a.low_corner(visit.a, axis) + a.high_corner(visit.a, axis))
+            there = 0.5 * (b.low_corner(visit.b, axis) + b.high_corner(visit.b, axis))
+            step2 += square(there - here)
+            middle2 += square(there + here)
+            along += (there - here) * (there + here)
+        if middle2 == 0:
+            return 0.0, 0.0
+        # Points lie within `radii` of the centres, which turns the sight by at most 2 radii / |middle|.
+        radii = 0.5 * (math.sqrt(a.diagonal2(visit.a)) + math.sqrt(b.diagonal2(visit.b)))
+        slack = radii + math.sqrt(step2) * (2 * radii / math.sqrt(middle2) + 1e-7)
+        along2 = along * along / middle2
+        across = math.sqrt(max(step2 - along2, 0.0))
+        return square(max(across - slack, 0.0)), square(max(math.sqrt(along2) - slack, 0.0))

@@ -18,12 +18,12 @@ from shatterkit._geometry.space import (
 )
 from shatterkit._inputs.checks import as_choice, as_edges
 from shatterkit.catalog import Catalog
-from shatterkit.correlation._pairs.binners import MIDPOINT
+from shatterkit.correlation._pairs.binners import AboutSight, Axis, Midpoint, Separation
 from shatterkit.errors import InputError
 
 LineOfSight = Literal["midpoint", "x", "y", "z"]
 
-_SIGHTS = {"midpoint": MIDPOINT, "x": 0, "y": 1, "z": 2}
+_SIGHTS = {"midpoint": -1, "x": 0, "y": 1, "z": 2}
 
 
 def separation_edges(edges: ArrayLike, catalog: Catalog, name: str = "edges") -> Array:
@@ -104,14 +104,20 @@ class Binning:
         return self.second is not None and bool(self.second[0] < 0)
 
     @property
-    def sight(self) -> int:
-        return _SIGHTS[self.los or "midpoint"]
-
-    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(edges) - 1 for edges in (self.edges, self.second) if edges is not None)
 
-    def second_bins(self) -> Bins:
+    def binner(self, catalog: Catalog) -> Separation | AboutSight:
+        """The same bins, for the kernel."""
+        bins = separation_bins(self.edges, catalog)
+        if self.los is None:
+            return Separation(bins)
+        second, is_mu = self._second_bins(), self.mu_edges is not None
+        sight = Midpoint() if self.los == "midpoint" else Axis(_SIGHTS[self.los])
+        depth2 = 0.0 if is_mu else float(np.abs(second.edges).max())
+        return AboutSight(bins, second, sight, is_mu, self.signed, depth2)
+
+    def _second_bins(self) -> Bins:
         """Bins of the second coordinate's signed square."""
         edges = np.asarray(self.second)
         # Below zero, -v >= -e means v <= e: the threshold is the last square whose root is e.

@@ -15,10 +15,14 @@ from shatterkit._inputs.files import PathLike
 from shatterkit._inputs.jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._covariance.patch_weights import Sums, part, weight_of_all
-from shatterkit.correlation._covariance.patches import Patches, Patching, Tally
+from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
+from shatterkit.correlation._covariance.tallies import (
+    Tally,
+    weight_of,
+)
 from shatterkit.correlation._pairs.binning import Binning, LineOfSight
-from shatterkit.correlation._pairs.counts import possible_pairs
+from shatterkit.correlation._pairs.counts import mean_separation_of, possible_pairs
 from shatterkit.correlation._pairs.result import TwoPoint
 from shatterkit.correlation._pairs.sums import count_pairs
 from shatterkit.errors import InputError
@@ -40,8 +44,8 @@ def _fractions(sums: Sums, parameters: Mapping[str, Any]) -> dict[str, Array]:
     found = {}
     for term in (term for term in _TERMS if term in sums):
         formula = functools.partial(_possible, parameters=parameters, term=term)
-        found[term] = ratio(sums[term][..., 1], weight_of_all(sums, formula, 2))
-    uniform = found["rr"] if "rr" in found else sums["volume"][..., 1]
+        found[term] = ratio(weight_of(sums[term]), weight_of_all(sums, formula, 2))
+    uniform = found["rr"] if "rr" in found else weight_of(sums["volume"])
     return {"rr": uniform, "dr": uniform, "rd": found.get("dr", uniform)} | found
 
 
@@ -121,7 +125,7 @@ class Clustering(TwoPoint):
     def _base(self) -> dict[str, Any]:
         pairs, means = self.sums["total.dd"].sum(axis=1), None
         if self.mean_separation is not None:
-            means = ratio(pairs[:, 2], pairs[:, 1])
+            means = mean_separation_of(pairs)
         shared = {"sums": self.sums, "edges": self.edges, "parameters": self.parameters}
         return shared | {"mean_separation": means}
 
@@ -241,7 +245,7 @@ def clustering(
         dd=terms["dd"],
         dr=(terms["dr"] + terms["rd"]) / 2,
         rr=terms["rr"],
-        mean_separation=ratio(pairs[..., 2], pairs[..., 1]) if mean_separation else None,
+        mean_separation=mean_separation_of(pairs) if mean_separation else None,
         parameters=parameters,
     )
 
@@ -297,5 +301,5 @@ def require_analytic_randoms(catalog: Catalog, patching: Patching) -> float:
 def _analytic_randoms(catalog: Catalog, binning: Binning, patching: Patching) -> Tally:
     volume = require_analytic_randoms(catalog, patching)
     tally = patching.tally((*binning.shape, 2))
-    tally.total[..., 1] = binning.volumes(catalog.dimension) / volume
+    weight_of(tally.total)[...] = binning.volumes(catalog.dimension) / volume
     return tally

@@ -30,10 +30,10 @@ from shatterkit._engine.simd.vector import (
     total,
     where,
 )
-from shatterkit._engine.trees.tree import Tree, may_wrap, nearest_image, node_range
+from shatterkit._engine.trees.tree import Tree, nearest_image, node_range
 from shatterkit._engine.walkers.pairs import DROP, OPEN, TAKE, Visit
-from shatterkit.correlation._pairs.blocks import UNIQUE, PairJob, bin_one_by_one
-from shatterkit.correlation._pairs.products import SEPARATION2
+from shatterkit.correlation._pairs.binners import Nodes
+from shatterkit.correlation._pairs.rule import UNIQUE, PairRule
 
 _LANES = 2 * WIDTH
 _MANY_BINS = 24  # beyond this a look-up per pair is cheaper than a pass per edge
@@ -64,38 +64,34 @@ def make_screen(leaf_size: int) -> Screen:
 
 @compiled_methods
 class CountRule(NamedTuple):
-    """Unweighted counts."""
+    """The fast path of the pair rule, for numbers alone in bins of separation."""
 
-    job: PairJob
+    exact: PairRule
     screen: Screen
 
     def judge(self, a: Tree, b: Tree, visit: Visit) -> tuple[int, int, int]:
         near2, far2 = node_range(a, visit.a, b, visit.b)
-        low, high = self.job.bins.narrow(near2, far2, visit.low, visit.high)
+        nodes = Nodes(a, b, visit, near2, far2)
+        low, high = self.exact.binner.undecided(nodes)
         if low == high:
             return DROP, low, high
-        whole = self.job.in_one_bin(near2, far2, low)
-        if whole and (visit.a == visit.b or not self.job.overlaps(a, b, visit)):
-            # Larger products would not be exact as floats.
-            return (
-                TAKE if max(a.n_points(visit.a), b.n_points(visit.b)) < 2**26 else OPEN,
-                low,
-                high,
-            )
-        return OPEN, low, high
+        whole = self.exact.binner.holds_whole(nodes, low)
+        whole &= visit.a == visit.b or not self.exact.overlaps(a, b, visit)
+        whole &= max(a.n_points(visit.a), b.n_points(visit.b)) < 2**26  # for an exact product
+        return TAKE if whole else OPEN, low, high
 
     def take(self, a: Tree, b: Tree, visit: Visit) -> None:
         pairs = a.n_points(visit.a) * b.n_points(visit.b)
-        if self.job.overlaps(a, b, visit):
+        if self.exact.overlaps(a, b, visit):
             pairs -= a.n_points(visit.a)
-            pairs //= 2 if self.job.pairing == UNIQUE else 1
-        self.job.sums[visit.seed, visit.low] += pairs
+            pairs //= 2 if self.exact.pairing == UNIQUE else 1
+        self.exact.sums.add(visit.seed, visit.low, pairs)
 
     def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
         simple = len(a.axes) <= 3 and visit.high - visit.low <= _MANY_BINS
-        simple &= not self.job.overlaps(a, b, visit)
-        if not (simple and _count_screened(self.job, self.screen, a, b, visit)):
-            _count_exactly(self.job, a, b, visit)
+        simple &= not self.exact.overlaps(a, b, visit)
+        if not (simple and _count_screened(self, a, b, visit)):
+            self.exact.pair_up(a, b, visit)
 
 
 @inline
@@ -161,25 +157,26 @@ def _localise(screen: Screen, a: Tree, b: Tree, visit: Visit, scale: float) -> N
 
 
 @inline
-def _count_screened(job: PairJob, screen: Screen, a: Tree, b: Tree, visit: Visit) -> bool:
+def _count_screened(rule: CountRule, a: Tree, b: Tree, visit: Visit) -> bool:
     """Count in single precision, unless some pair is too near an edge to tell."""
-    extent = _extent(a, b, visit)
+    screen, bins, extent = rule.screen, rule.exact.binner.bins, _extent(a, b, visit)
     if extent < 1e-140:
         return False
     _localise(screen, a, b, visit, 1 / extent)
     n_left, n_right = a.n_points(visit.a), b.n_points(visit.b)
     closer = n_left * n_right
     for number in range(visit.high, visit.low - 1, -1):
-        edge = min(job.bins.edge(number) / square(extent), 2.0)
-        if job.bins.edge(number) == 0 or (number == visit.low and number > 0):
+        edge = min(bins.edge(number) / square(extent), 2.0)
+        if bins.edge(number) == 0 or (number == visit.low and number > 0):
             closer = 0  # nothing lies below an edge that narrowing has passed
-        elif closer and (number < visit.high or number == job.bins.n_bins()):
+        elif closer and (number < visit.high or number == bins.n_bins()):
             closer = _count_under(screen, n_left, n_right, edge)
             if closer < 0:
                 return False
         screen.closer[number - visit.low] = closer
     for step in range(visit.high - visit.low):
-        job.sums[visit.seed, visit.low + step] += screen.closer[step + 1] - screen.closer[step]
+        pairs = screen.closer[step + 1] - screen.closer[step]
+        rule.exact.sums.add(visit.seed, visit.low + step, pairs)
     return True
 
 
@@ -207,28 +204,3 @@ def _count_under(screen: Screen, n_left: int, n_right: int, edge: float) -> int:
     if mask_bits((closest < 0) & (reinterpret(closest) >= -2 * _MARGIN)):
         return -1
     return inside * n_right + total(tally)
-
-
-@inline
-def _count_exactly(job: PairJob, a: Tree, b: Tree, visit: Visit) -> None:
-    """Buffer the squared separations in range, then sift them edge by edge or look each one up."""
-    buffer, kept = job.scratch.buffer, 0
-    rows = job.rows_in_reach(b, visit, job.bins.edge(visit.low), job.bins.edge(visit.high))
-    wraps, same_block = may_wrap(a, visit.a, b, visit.b), job.overlaps(a, b, visit)
-    for j in range(b.first_slot(visit.b), b.end_slot(visit.b), WIDTH):
-        for row in range(rows):
-            r2 = job.separation2(a, read(job.scratch.rows, row), j, wraps, same_block)
-            pack(buffer, (SEPARATION2, kept), job.bins.covers(r2), r2)
-            kept += count(job.bins.covers(r2))
-    store(buffer, (SEPARATION2, kept), splat(np.nan))
-    if visit.high - visit.low > _MANY_BINS:
-        bin_one_by_one(job, visit.seed, kept, 1, (0,))
-        return
-    for number in range(visit.high - 1, visit.low - 1, -1):
-        closer, kept = kept, 0
-        for place in range(0, closer, WIDTH):
-            r2 = load(buffer, (SEPARATION2, place))
-            pack(buffer, (SEPARATION2, kept), r2 < job.bins.edge(number), r2)
-            kept += count(r2 < job.bins.edge(number))
-        store(buffer, (SEPARATION2, kept), splat(np.nan))
-        job.sums[visit.seed, number] += closer - kept

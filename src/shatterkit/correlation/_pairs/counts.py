@@ -15,6 +15,10 @@ from shatterkit.catalog import Points, as_catalogs
 from shatterkit.correlation._covariance.patch_weights import Sums
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack, scale_to_whole
+from shatterkit.correlation._covariance.tallies import (
+    by_name,
+    weight_of,
+)
 from shatterkit.correlation._fields.noise import shot_variance
 from shatterkit.correlation._pairs.binning import Binning, LineOfSight
 from shatterkit.correlation._pairs.result import TwoPoint
@@ -42,7 +46,12 @@ class PairCounts(TwoPoint):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        return {"weight": sums["pairs"][..., 1] * scale_to_whole(sums, fields)}
+        return {"weight": weight_of(sums["pairs"]) * scale_to_whole(sums, fields)}
+
+
+def mean_separation_of(sums: Array) -> Array:
+    """From the sums of a count that was asked for it."""
+    return ratio(by_name(sums, separation=1)["separation"], weight_of(sums))
 
 
 def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> Any:
@@ -93,7 +102,7 @@ def pair_counts(
     patching = Patching(patches, [a, b], runner)
     pairs = count_pairs(a, b, binning, patching, runner, mean_separation=mean_separation)
     moments = {"n_a": patching.moments(a), "n_b": patching.moments(b)}
-    weight = pairs.total[..., 1]
+    weight = pairs.weight
     noise = np.sqrt(np.abs(weight * shot_variance(a, "count") * shot_variance(b, "count")))
     return PairCounts._from_sums(
         {"weight": noise},
@@ -103,7 +112,7 @@ def pair_counts(
         pi_edges=binning.pi_edges,
         npairs=pairs.count,
         total_weight=possible_pairs(moments["n_a"].total, moments["n_b"].total, a is b),
-        mean_separation=ratio(pairs.total[..., 2], weight) if mean_separation else None,
+        mean_separation=mean_separation_of(pairs.total) if mean_separation else None,
         parameters=describe_space(a, b)
         | {"auto": a is b, "los": binning.los, "patch_key": patching.key},
     )

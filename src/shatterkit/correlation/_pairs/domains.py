@@ -7,7 +7,7 @@ import numpy as np
 from shatterkit._engine.arrays import Array
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._covariance.patches import Patching
-from shatterkit.correlation._pairs.blocks import CROSS, UNIQUE
+from shatterkit.correlation._pairs.rule import CROSS, UNIQUE
 
 _SAMPLE = 20_000  # points that decide where the slabs end
 

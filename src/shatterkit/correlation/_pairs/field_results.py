@@ -12,15 +12,28 @@ from shatterkit._inputs.checks import in_unit, require_finite
 from shatterkit._inputs.units import Unit
 from shatterkit.correlation._covariance.patch_weights import Sums
 from shatterkit.correlation._covariance.resampling import Correlation
+from shatterkit.correlation._covariance.tallies import (
+    by_name,
+    weight_of,
+)
 from shatterkit.correlation._pairs.result import TwoPoint
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.result import ratio, record
 
 
-def _mean(sums: Sums, value: int) -> Array:
-    """A field product's weighted mean over the pairs, less that over random pairs."""
-    means = [ratio(sums[x][:, value], sums[x][:, 1]) for x in ("pairs", "randoms") if x in sums]
-    return means[0] - sum(means[1:])
+def _means(sums: Sums, *names: str) -> dict[str, Array]:
+    """The weighted means of the fields' products over the pairs, less those over random pairs."""
+    means: dict[str, Any] = dict.fromkeys(names, 0.0)
+    for term, sign in (("pairs", 1), ("randoms", -1))[: 1 + ("randoms" in sums)]:
+        for name, values in by_name(sums[term], **dict.fromkeys(names, 1)).items():
+            means[name] += sign * ratio(values, weight_of(sums[term]))
+    return means
+
+
+def require_shear(result: Correlation, what: str) -> None:
+    """Refuse the correlation of a field with another spin."""
+    if (spin := result.parameters.get("spin", 2)) != 2:
+        raise InputError(f"{what} needs a shear, and this field has spin {spin}")
 
 
 @record
@@ -48,7 +61,7 @@ class ScalarCorrelation(FieldCorrelation):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        return {"xi": _mean(sums, 2)}
+        return _means(sums, "xi")
 
 
 @record
@@ -69,7 +82,7 @@ class TangentialShear(FieldCorrelation):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        return {"gamma_t": _mean(sums, 2), "gamma_x": _mean(sums, 3)}
+        return _means(sums, "gamma_t", "gamma_x")
 
 
 @record
@@ -93,11 +106,11 @@ class ShearCorrelation(FieldCorrelation):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        tangential, crossed, mixed = (_mean(sums, value) for value in (2, 3, 4))
+        means = _means(sums, "tt", "xx", "tx_plus_xt")  # of tangential and cross components
         return {
-            "xi_plus": tangential + crossed,
-            "xi_minus": tangential - crossed,
-            "xi_cross": mixed,
+            "xi_plus": means["tt"] + means["xx"],
+            "xi_minus": means["tt"] - means["xx"],
+            "xi_cross": means["tx_plus_xt"],
         }
 
     def aperture_mass(self, radii: ArrayLike) -> "ApertureMass":
@@ -106,6 +119,7 @@ class ShearCorrelation(FieldCorrelation):
         The bins should be fine, and run from well below each radius to 6 times it or more.
         Empty bins add nothing.
         """
+        require_shear(self, "the aperture mass")
         radii = aperture_radii(radii, self.edges[0], self.edges[-1], self.parameters["unit"])
         plus, minus = _aperture_kernels(self.edges, radii)
         noise = np.sqrt((plus**2 + minus**2) @ np.nan_to_num(self.shot_noise) ** 2)

@@ -1,163 +1,203 @@
-"""What a pair contributes to its bin, for each kind of field.
+"""What a pair adds to its bin: its number, its weight, then the products of its two fields.
 
-Each class gives a tuple of vectors for one point against a vector of others: the number of pairs,
-their weight, then the field's own products. Rows of `Blocks.values` hold the weight, the number of
-points (more than one in a cell), then the weighted field.
+Each class gives these as a tuple of vectors, for one point against a vector of others. Both ends are
+taken along the great circle from the left point to the right one.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from shatterkit._engine.arrays import Array
-from shatterkit._engine.jit.compiler import compiled_methods, inline
+from shatterkit._engine.jit.compiler import compiled_methods
 from shatterkit._engine.simd.elementary import arcsin
-from shatterkit._engine.simd.vector import Vec, load, minimum, read, splat, sqrt
+from shatterkit._engine.simd.vector import Vec, like, load, minimum, outer, read, sqrt
 from shatterkit._engine.trees.cells import Blocks
-from shatterkit._engine.trees.tree import Tree, offset
-
-WEIGHT, NUMBER, FIELD = range(3)
-
-
-class Meeting(NamedTuple):
-    """Point `i` of one block, and the vector of points at `j` of another."""
-
-    i: int
-    j: int
-    r2: Vec
-    wraps: bool
-    far_side: bool  # on the sky, some pair may be more than 90 degrees apart
-
-
-@inline
-def _product(left: Blocks, right: Blocks, row: int, at: Meeting) -> Vec:
-    return read(left.values, (row, at.i)) * load(right.values, (row, at.j))
+from shatterkit._engine.trees.tree import Tree, node_sums, step_to
+from shatterkit.correlation._fields.kinds import (
+    NUMBER,
+    WEIGHT,
+    Field,
+    OnePoint,
+    PointVector,
+    Spin,
+    Step,
+    components_along,
+)
+from shatterkit.correlation._fields.samples import Sample
 
 
 @compiled_methods
-class Weights(NamedTuple):
-    """Weighted counts."""
+class Pairs(NamedTuple):
+    """Point `i` of one block, and the vector of points at `j` of another."""
+
+    tree: Tree
+    left: Blocks
+    right: Blocks
+    i: int
+    j: int
+    r2: Vec  # NaN for a pair that must not count
+    wraps: bool  # some pair may be closest across a periodic boundary
+    far_side: bool  # on the sky, some pair may be more than 90 degrees apart
+
+    def ends(self) -> tuple[OnePoint, PointVector]:
+        return OnePoint(self.left.values, self.i, 0), PointVector(self.right.values, self.j, 0)
+
+    def product(self, row: int) -> Vec:
+        return read(self.left.values, (row, self.i)) * load(self.right.values, (row, self.j))
+
+    def step(self) -> Step:
+        return step_to(self.tree, self.left.coords, self.i, self.right.coords, self.j, self.wraps)
+
+    def tangent_length2(self) -> Vec:
+        """The squared length of the step in the tangent plane at either end: r2 (1 - r2 / 4)."""
+        if len(self.tree.axes) != 3:
+            return self.r2
+        if not self.far_side:
+            return self.r2 * (1.0 - 0.25 * self.r2)
+        across2 = like(self.r2, 0.0)  # 4 - r2, without its cancellation near the antipode
+        for axis in range(3):
+            across = load(self.right.coords, (axis, self.j)) + read(
+                self.left.coords, (axis, self.i)
+            )
+            across2 += across * across
+        return 0.25 * self.r2 * across2
+
+
+# Pair weights: a factor on all that a pair adds but its number.
+
+
+@compiled_methods
+class ProductOfWeights(NamedTuple):
+    """w_i w_j, which the columns already hold."""
+
+    is_product: bool = True  # so that two nodes weigh the product of their sums
+
+    def pair_factor(self, pairs: Pairs) -> Vec:
+        return like(pairs.r2, 1.0)
+
+
+# Products. `leading_ones` says how many values are always 1, and so need not be stored.
+# `node_factors` are, for each node, the numbers whose products sum all the pairs of two nodes.
+
+
+@compiled_methods
+class Numbers(NamedTuple):
+    """Only the number of pairs."""
+
+    n_values: int = 1
+
+    def leading_ones(self) -> int:
+        return 1
+
+    def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
+        return (like(pairs.r2, 1.0),)
+
+    def node_factors(self, sample: Sample, end: int) -> Array | None:
+        return None
+
+
+@compiled_methods
+class Counts(NamedTuple):
+    """The number and the weight of pairs of points that carry no field, and have no cells."""
 
     n_values: int = 2
 
-    def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        return splat(1.0), _product(left, right, WEIGHT, at)
+    def leading_ones(self) -> int:
+        return 1
+
+    def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
+        return like(pairs.r2, 1.0), pairs.product(WEIGHT)
+
+    def node_factors(self, sample: Sample, end: int) -> Array | None:
+        sums = node_sums(sample.tree, sample.blocks.values)
+        return np.column_stack([sample.tree.sizes, sums[:, WEIGHT]])
 
 
 @compiled_methods
-class ScalarScalar(NamedTuple):
-    """The product of two scalars. Counts are the scalar 1."""
+class Products(NamedTuple):
+    """a_m b_n, for each component m of the left field and then each n of the right one."""
 
-    n_values: int = 3
+    left: Any
+    right: Any
 
-    def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        return (
-            _product(left, right, NUMBER, at),
-            _product(left, right, WEIGHT, at),
-            _product(left, right, FIELD, at),
-        )
+    @property
+    def n_values(self) -> int:
+        return 2 + (2 if self.left.spin else 1) * (2 if self.right.spin else 1)
 
+    def leading_ones(self) -> int:
+        return 0
 
-@inline
-def _tangent_length2(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> Vec:
-    """The squared length of the separation, projected on the tangent plane at either end."""
-    if len(tree.axes) == 2:
-        return at.r2
-    if not at.far_side:
-        return at.r2 * (1.0 - 0.25 * at.r2)
-    across2 = splat(0.0)  # 4 - r2, without its cancellation near the antipode
-    for axis in range(3):
-        across = load(right.coords, (axis, at.j)) + read(left.coords, (axis, at.i))
-        across2 += across * across
-    return 0.25 * at.r2 * across2
+    def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
+        (here, there), step, inverse2 = pairs.ends(), pairs.step(), 1.0 / pairs.tangent_length2()
+        a = components_along(self.left, here, step, inverse2)
+        b = components_along(self.right, there, step, inverse2)
+        return (pairs.product(NUMBER), pairs.product(WEIGHT)) + outer(a, b)
 
-
-# The complex square root of a weighted shear in the basis of the pair's great circle. Its square is
-# too large by `_tangent_length2`. See `_spinors` for the form that shears are stored in.
-
-
-@inline
-def _left_root(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, Vec]:
-    re = im = splat(-0.0)  # adding -0 costs nothing
-    for axis in range(len(tree.axes)):
-        step = offset(tree, left.coords, at.i, right.coords, at.j, axis, at.wraps)
-        re += step * read(left.values, (FIELD + axis, at.i))
-        im += step * read(left.values, (FIELD + len(tree.axes) + axis, at.i))
-    return re, im
-
-
-@inline
-def _right_root(tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, Vec]:
-    re = im = splat(-0.0)
-    for axis in range(len(tree.axes)):
-        step = offset(tree, left.coords, at.i, right.coords, at.j, axis, at.wraps)
-        re += step * load(right.values, (FIELD + axis, at.j))
-        im += step * load(right.values, (FIELD + len(tree.axes) + axis, at.j))
-    return re, im
-
-
-@compiled_methods
-class ScalarShear(NamedTuple):
-    """A scalar times the tangential, then the cross shear around it."""
-
-    n_values: int = 4
-
-    def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        re, im = _right_root(tree, left, right, at)
-        scale = -read(left.values, (FIELD, at.i)) / _tangent_length2(tree, left, right, at)
-        return (
-            _product(left, right, NUMBER, at),
-            _product(left, right, WEIGHT, at),
-            scale * (re * re - im * im),
-            scale * (re + re) * im,
-        )
+    def node_factors(self, sample: Sample, end: int) -> Array | None:
+        if self.left.spin or self.right.spin:
+            return None
+        return node_sums(sample.tree, sample.blocks.values)[:, [NUMBER, WEIGHT, self[end].row]]
 
 
 @compiled_methods
 class ShearShear(NamedTuple):
-    """Products of tangential (t) and cross (x) shears: tt, xx, and tx + xt."""
+    """A shorter way to the products of two shears a and b: a_0 b_0, a_1 b_1 and a_0 b_1 + a_1 b_0.
 
+    With their projections u and v, a = u^2 and b = v^2. Let u v = p + i q and Re(u v*) = m. Then
+
+        a b = (p + i q)^2,    Re(a b*) = 2 m^2 - p^2 - q^2,
+
+    whose half sum and half difference are the first two products, m^2 - q^2 and m^2 - p^2.
+    """
+
+    left: Spin
+    right: Spin
     n_values: int = 5
 
-    def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        left_re, left_im = _left_root(tree, left, right, at)
-        right_re, right_im = _right_root(tree, left, right, at)
-        scale = 1.0 / _tangent_length2(tree, left, right, at)
-        left_re, left_im = scale * left_re, scale * left_im
-        # Multiplying the roots before squaring takes fewer steps: xi- is (re + i im)^2.
-        both = left_re * right_re
-        re, mirrored = both - left_im * right_im, both + left_im * right_im
-        im = left_re * right_im + left_im * right_re
-        return (
-            _product(left, right, NUMBER, at),
-            _product(left, right, WEIGHT, at),
-            mirrored * mirrored - im * im,
-            mirrored * mirrored - re * re,
-            (re + re) * im,
-        )
+    def leading_ones(self) -> int:
+        return 0
+
+    def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
+        (here, there), step, inverse2 = pairs.ends(), pairs.step(), 1.0 / pairs.tangent_length2()
+        u, v = self.left.projected(here, step), self.right.projected(there, step)
+        u = inverse2 * u[0], inverse2 * u[1]
+        reals, q = u[0] * v[0], u[0] * v[1] + u[1] * v[0]
+        p, m = reals - u[1] * v[1], reals + u[1] * v[1]
+        number, weight = pairs.product(NUMBER), pairs.product(WEIGHT)
+        return number, weight, m * m - q * q, m * m - p * p, (p + p) * q
+
+    def node_factors(self, sample: Sample, end: int) -> Array | None:
+        return None
 
 
 @compiled_methods
 class WithSeparation(NamedTuple):
-    """Another field's values, then the weight times the separation (in degrees on the sky)."""
+    """Other products, then the weight times the separation (in degrees on the sky)."""
 
     inner: Any
     on_sphere: bool
-    n_values: int
 
-    def pair_values(self, tree: Tree, left: Blocks, right: Blocks, at: Meeting) -> tuple[Vec, ...]:
-        values = self.inner.pair_values(tree, left, right, at)
-        separation = sqrt(at.r2)
+    @property
+    def n_values(self) -> int:
+        return int(self.inner.n_values) + 1
+
+    def leading_ones(self) -> int:
+        return self.inner.leading_ones()
+
+    def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
+        separation = sqrt(pairs.r2)
         if self.on_sphere:
             separation = (360 / math.pi) * arcsin(minimum(0.5 * separation, 1.0))
-        return values + (values[1] * separation,)
+        return self.inner.pair_values(pairs) + (pairs.product(WEIGHT) * separation,)
+
+    def node_factors(self, sample: Sample, end: int) -> Array | None:
+        return None
 
 
-class Scratch(NamedTuple):
-    """One thread's work space: pairs wait in `buffer` until they are binned together."""
-
-    buffer: Array  # rows: the squared separation, the second coordinate, then the pair values
-    tickets: Array  # for binning one by one: each pair's bin and its place in `buffer`
-    rows: Array  # the points of a block that are within reach
-
-
-SEPARATION2, SECOND, VALUES = range(3)
+def products_of(left: Field, right: Field) -> Any:
+    """The quickest of the classes above for two fields."""
+    if isinstance(left, Spin) and isinstance(right, Spin) and left.spin == right.spin == 2:
+        return ShearShear(left, right)
+    return Products(left, right)

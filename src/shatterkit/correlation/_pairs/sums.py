@@ -1,39 +1,57 @@
-"""Running a pair rule over two samples, patch against patch."""
+"""Running the pair rule over two samples."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from shatterkit._engine.arrays import WIDTH, Array, aligned, frozen
 from shatterkit._engine.running.tasks import Runner
-from shatterkit._engine.simd.bins import Bins
-from shatterkit._engine.trees.tree import frontier, node_sums
-from shatterkit._engine.walkers.pairs import ALL_PAIRS, UNIQUE_PAIRS, roots_within, walk
+from shatterkit._engine.trees.cells import Blocks
+from shatterkit._engine.walkers.pairs import ALL_PAIRS, UNIQUE_PAIRS, walk
 from shatterkit.catalog import Catalog
-from shatterkit.correlation._covariance.patches import Patching, Tally
+from shatterkit.correlation._covariance.patches import Patching
+from shatterkit.correlation._covariance.tallies import PatchSums, Tally, fill_tallies
 from shatterkit.correlation._fields.samples import Sample, weighted_sample
-from shatterkit.correlation._pairs.binners import SightRule
-from shatterkit.correlation._pairs.binning import Binning, separation_bins
-from shatterkit.correlation._pairs.blocks import CROSS, ORDERED, UNIQUE, PairJob
+from shatterkit.correlation._pairs.binners import Separation
+from shatterkit.correlation._pairs.binning import Binning
 from shatterkit.correlation._pairs.count_rule import CountRule, Screen, make_screen
 from shatterkit.correlation._pairs.domains import pieces
 from shatterkit.correlation._pairs.products import (
-    FIELD,
-    NUMBER,
-    VALUES,
-    WEIGHT,
-    ScalarScalar,
-    Scratch,
-    Weights,
+    Counts,
+    Numbers,
+    ProductOfWeights,
     WithSeparation,
 )
-from shatterkit.correlation._pairs.rule import FieldRule
+from shatterkit.correlation._pairs.rule import (
+    CROSS,
+    MAX_KEYS,
+    ORDERED,
+    UNIQUE,
+    Histograms,
+    PairRule,
+    Scratch,
+    Side,
+)
+from shatterkit.correlation._pairs.tiles import Tile, tiles
 
 _LEAF_SIZE = 64
 _BUFFER_BYTES = 2**14  # half of a first-level cache
-_NO_TOTALS = frozen(np.zeros((0, 0)))
+_NO_FACTORS = np.zeros((0, 0))
+
+
+class PairStatistic(NamedTuple):
+    """The independent parts of a sum over pairs."""
+
+    binner: Any
+    products: Any
+    pair_weight: Any = ProductOfWeights()
+    theta: float = 0.0
+
+    @property
+    def reach2(self) -> float:
+        """The largest squared separation in any bin."""
+        return float(self.binner.range2(*self.binner.bins.edges[[0, -1]])[1])
 
 
 def count_pairs(
@@ -48,135 +66,113 @@ def count_pairs(
     label: str = "pairs",
 ) -> Tally:
     """The number of pairs, their weight, and if asked their weighted separation."""
-    field = with_separation(Weights(), a) if mean_separation else Weights()
-    tally = patching.tally((*binning.shape, field.n_values))
+    products: Any = WithSeparation(Counts(), a.geometry == "sky") if mean_separation else Counts()
+    tally, binner = patching.tally((*binning.shape, products.n_values)), binning.binner(a)
+    plain = isinstance(binner, Separation) and not (mean_separation or a.weighted or b.weighted)
+    statistic = PairStatistic(binner, Numbers() if plain else products)
     pairing = CROSS if b is not a else ORDERED if ordered else UNIQUE
-    depth = 0.0 if binning.pi_edges is None else np.abs(binning.pi_edges).max()
-    reach = math.hypot(math.sqrt(separation_bins(binning.edges, a).edges[-1]), depth)
-    for piece in pieces(a, b, pairing, reach, patching):
-        _count_piece(*piece, field, binning, patching, tally, runner, label)
+    layout: dict[str, Any] = {"leaf_size": _LEAF_SIZE, "weights": not plain}
+    for first, second, way in pieces(a, b, pairing, math.sqrt(statistic.reach2), patching):
+        left = weighted_sample(first, patching, runner, **layout)
+        right = left if second is first else weighted_sample(second, patching, runner, **layout)
+        sum_pairs(statistic, (left, right), way, tally, runner, label)
     a._ranks.add_up(tally.arrays)
     return tally
 
 
-def _count_piece(
-    a: Catalog,
-    b: Catalog,
-    pairing: int,
-    field: Any,
-    binning: Binning,
-    patching: Patching,
-    tally: Tally,
-    runner: Runner,
-    label: str,
-) -> None:
-    plain = isinstance(field, Weights) and not (a.weighted or b.weighted) and binning.second is None
-    left = weighted_sample(a, patching, runner, leaf_size=_LEAF_SIZE, weights=not plain)
-    right = left
-    if b is not a:
-        right = weighted_sample(b, patching, runner, leaf_size=_LEAF_SIZE, weights=not plain)
-    bins = separation_bins(binning.edges, a)
-    if plain:
-
-        def screen() -> Screen:
-            return make_screen(_LEAF_SIZE)
-
-        def count_rule(job: PairJob) -> CountRule:
-            return CountRule(job, runner.scratch(screen))
-
-        _walk_patches(
-            count_rule, left, right, bins, pairing, tally, runner, label, _LEAF_SIZE**2, 1
-        )
-    elif binning.second is None:
-        sum_field(field, left, right, bins, pairing, tally, runner, label=label)
-    else:
-        second, is_mu = binning.second_bins(), binning.mu_edges is not None
-        depth2 = 0.0 if is_mu else float(np.abs(second.edges).max())
-
-        def rule(job: PairJob) -> SightRule:
-            return SightRule(job, field, second, binning.sight, is_mu, binning.signed, depth2)
-
-        capacity = WIDTH * _LEAF_SIZE * 3 // 2
-        _walk_patches(
-            rule, left, right, bins, pairing, tally, runner, label, capacity, field.n_values, depth2
-        )
-
-
-def with_separation(field: Any, catalog: Catalog) -> WithSeparation:
-    """`field`, with the weighted separation as one more value."""
-    return WithSeparation(field, catalog.geometry == "sky", field.n_values + 1)
-
-
-def sum_field(
-    field: Any,
-    left: Sample,
-    right: Sample,
-    bins: Bins,
+def sum_pairs(
+    statistic: PairStatistic,
+    samples: tuple[Sample, Sample],
     pairing: int,
     tally: Tally,
     runner: Runner,
-    *,
-    theta: float = 0.0,
     label: str = "pairs",
 ) -> None:
-    """Add a field's pair values to `tally`."""
-    totals = _node_totals(field, left), _node_totals(field, right)
+    """Add the statistic's values to `tally`."""
+    binner, products, pair_weight, theta = statistic
+    left, right = _sides(statistic, samples, runner)
+    trees, n_bins = (samples[0].tree, samples[1].tree), tally.count.size
+    tasks = tiles(*trees, statistic.reach2 * (1 + 1e-13), pairing == UNIQUE, n_bins)
+    way = UNIQUE_PAIRS if pairing == UNIQUE else ALL_PAIRS
 
-    def rule(job: PairJob) -> FieldRule:
-        return FieldRule(job, field, theta, *totals)
+    def scratch() -> Scratch:
+        return _make_scratch(products.n_values, left.blocks.coords.dtype)
 
-    capacity = max(_BUFFER_BYTES // (8 * (1 + field.n_values)), WIDTH * _LEAF_SIZE)
-    _walk_patches(rule, left, right, bins, pairing, tally, runner, label, capacity, field.n_values)
+    def screen() -> Screen:
+        return make_screen(_LEAF_SIZE)
+
+    def work(tile: Tile) -> PatchSums:
+        sums = np.zeros((len(tile.entries.row), n_bins, products.n_values))
+        histograms = Histograms(sums.reshape(len(sums), -1), frozen(tile.rows_of_seed))
+        parts = binner, pair_weight, products, left, right
+        rule: Any = PairRule(*parts, pairing, theta, runner.scratch(scratch), histograms)
+        if isinstance(products, Numbers):
+            rule = CountRule(rule, runner.scratch(screen))
+        walk(rule, *trees, tile.seeds, runner, way, binner.bins.n_bins())
+        if isinstance(products, Numbers):
+            sums = sums.repeat(2, axis=-1)  # the number is the weight too
+        return PatchSums(sums, tile.entries)
+
+    most = max((len(tile.entries.row) for tile in tasks), default=0)
+    fill_tallies([tally], work, tasks, runner, label, most * tally.total.nbytes)
 
 
-def _node_totals(field: Any, sample: Sample) -> Array:
-    """Per node, the factors whose products are the sums over all pairs of two nodes."""
-    if not isinstance(field, Weights | ScalarScalar):
-        return _NO_TOTALS
-    sums = node_sums(sample.tree, sample.blocks.values)
-    if isinstance(field, Weights):
-        return frozen(np.column_stack([sample.tree.sizes, sums[:, WEIGHT]]))
-    return frozen(np.ascontiguousarray(sums[:, [NUMBER, WEIGHT, FIELD]]))
+def _make_scratch(n_values: int, dtype: np.dtype[Any]) -> Scratch:
+    lanes = WIDTH * 8 // dtype.itemsize
+    capacity = max(_BUFFER_BYTES // (dtype.itemsize * (1 + n_values)), WIDTH * _LEAF_SIZE)
+    width = (capacity + 4 * lanes) // lanes * lanes | lanes  # odd, so rows share no cache set
+    lists = (aligned(size + WIDTH, np.int64) for size in (width, _LEAF_SIZE))
+    return Scratch(aligned((MAX_KEYS + n_values, width), dtype), *lists)
 
 
-def _walk_patches(
-    make_rule: Callable[[PairJob], Any],
-    left: Sample,
-    right: Sample,
-    bins: Bins,
-    pairing: int,
-    tally: Tally,
-    runner: Runner,
-    label: str,
-    capacity: int,
-    n_values: int,
-    depth2: float = 0.0,
-) -> None:
-    """One task for each piece of the left tree, against every patch of the right one in reach."""
-    nodes, patches = frontier(left.tree)
-    near = roots_within(left.tree, nodes, right.tree, (bins.edges[-1] + depth2) * (1 + 1e-13))
-    if pairing == UNIQUE:
-        near &= patches[:, None] <= np.arange(right.tree.n_roots)
-    shape = tally.count.shape
-    width = (capacity + 4 * WIDTH) // WIDTH * WIDTH | WIDTH
+def _sides(statistic: PairStatistic, samples: tuple[Sample, Sample], runner: Runner) -> list[Side]:
+    blocks = [sample.blocks for sample in samples]
+    origin = _origin_for_single(statistic, samples)
+    if origin is not None:
+        first = _in_single(blocks[0], origin, runner)
+        blocks = [
+            first,
+            first if samples[1] is samples[0] else _in_single(blocks[1], origin, runner),
+        ]
+    sides = []
+    for end, sample in enumerate(samples):
+        factors = statistic.products.node_factors(sample, end)
+        if factors is None or not statistic.pair_weight.is_product:
+            factors = _NO_FACTORS
+        sides.append(Side(blocks[end], sample.blocks.coords, frozen(np.ascontiguousarray(factors))))
+    return sides
 
-    def make_scratch() -> Scratch:
-        lists = (aligned(size + WIDTH, np.int64) for size in (width, _LEAF_SIZE))
-        return Scratch(aligned((VALUES + n_values, width)), *lists)
 
-    def work(task: int) -> Array:
-        roots = np.flatnonzero(near[task])
-        sums = np.zeros((len(roots), math.prod(shape) * n_values))
-        job = PairJob(left.blocks, right.blocks, bins, pairing, runner.scratch(make_scratch), sums)
-        seeds = np.column_stack([np.full(len(roots), nodes[task]), roots])
-        way = UNIQUE_PAIRS if pairing == UNIQUE else ALL_PAIRS
-        walk(make_rule(job), left.tree, right.tree, seeds, runner, way, bins.n_bins())
-        return sums
+def _origin_for_single(statistic: PairStatistic, samples: tuple[Sample, Sample]) -> Array | None:
+    """The middle of the points, if single precision about it errs far less than the cells do."""
+    edges = np.sqrt(statistic.binner.bins.edges)
+    if not statistic.theta or not isinstance(statistic.binner, Separation):
+        return None
+    dimension = samples[0].tree.dimension
+    if dimension == 3 and 2 < edges[-1] ** 2 <= 4:  # the far side of the sky needs the true origin
+        return None
+    roots = [x.tree.bounds[: x.tree.n_roots][x.tree.sizes[: x.tree.n_roots] > 0] for x in samples]
+    corners = np.vstack(roots)[:, : 2 * dimension].reshape(-1, dimension)
+    if not len(corners):
+        return None
+    extent = np.ptp(corners, axis=0).max()
+    if 2.0**-24 * extent > 0.05 * statistic.theta**2 * edges[0] or edges[0] < 1e-6 or extent > 1e6:
+        return None
+    for sample in samples[: 1 + (samples[1] is not samples[0])]:
+        points = sample.blocks.values[:, : len(sample.tree.order)]
+        sizes = np.maximum(points.max(axis=1), -points.min(axis=1))
+        if ((sizes > 1e6) | ((sizes < 1e-9) & (sizes > 0))).any():  # products would leave its range
+            return None
+    return np.asarray(corners.min(axis=0) + corners.max(axis=0)) / 2
 
-    def merge(task: int, sums: Array) -> None:
-        for root, part in zip(np.flatnonzero(near[task]), sums, strict=True):
-            tally.add(
-                (patches[task], root), part.reshape(*shape, n_values)
-            )  # a lone count serves as weight
 
-    runner.accumulate(work, range(len(nodes)), merge, tally.arrays, label)
+def _in_single(blocks: Blocks, origin: Array, runner: Runner) -> Blocks:
+    places = blocks.coords.shape[1]
+    coords, values = (aligned((len(x), places + WIDTH), np.float32) for x in blocks[:2])
+
+    def convert(first: int, end: int) -> None:
+        coords[:, first:end] = blocks.coords[:, first:end] - origin[:, None]
+        values[:, first:end] = blocks.values[:, first:end]
+
+    runner.split(convert, places)
+    return blocks._replace(coords=frozen(coords), values=frozen(values))

@@ -1,156 +1,153 @@
-"""What a triangle contributes to its bin, for each kind of field.
+"""What a triangle adds to its bin: its number, its weight, then the products of its corners' fields.
 
-A *list* holds points by column: coordinates, squared distance from the apex, row in the input, then
-the values of `Blocks`. The apex lies opposite the longest side; `near` and `far` are the other two
-corners. The apex and the far corner are single points, and the near corners a vector.
+Corner A lies opposite the longest side, and B and C follow it counter-clockwise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from shatterkit._engine.arrays import Array
 from shatterkit._engine.jit.compiler import compiled_methods, inline
-from shatterkit._engine.simd.vector import Mask, Vec, load, read, splat, where
-from shatterkit._engine.trees.tree import Tree, nearest_image
-from shatterkit.correlation._pairs.products import FIELD, NUMBER, WEIGHT
+from shatterkit._engine.simd.vector import Mask, Vec, outer, replaced, splat, where
+from shatterkit.correlation._fields.kinds import (
+    FIELD,
+    NUMBER,
+    WEIGHT,
+    OnePoint,
+    PointVector,
+    Step,
+    scaled,
+)
 
-DISTANCE2, ROW, VALUE = range(3)
-"""Rows of a list, counted from the end of its coordinates."""
-
-
-@compiled_methods
-class Corners(NamedTuple):
-    """The lists that hold the three corners, and the places in them."""
-
-    apex: Array
-    near: Array
-    far: Array
-    j: int
-    k: int
-    dimension: int
-
-    def corner_values(self, row: int) -> tuple[Vec, Vec, Vec]:
-        at = self.dimension + VALUE + row
-        apex, far = read(self.apex, (at, 0)), read(self.far, (at, self.k))
-        return splat(apex), load(self.near, (at, self.j)), splat(far)
-
-    def corner_product(self, row: int) -> Vec:
-        apex, near, far = self.corner_values(row)
-        return apex * far * near
-
-    def legs(self, tree: Tree, axis: int) -> tuple[Vec, Vec]:
-        """One component of the steps from the apex to the near and the far corner."""
-        origin = read(self.apex, (axis, 0))
-        near = load(self.near, (axis, self.j)) - origin
-        far = splat(read(self.far, (axis, self.k)) - origin)
-        if tree.periodic:
-            period = read(tree.period, axis)
-            return nearest_image(near, period), nearest_image(far, period)
-        return near, far
+DATA_NUMBER, DATA_WEIGHT, RANDOM_NUMBER, RANDOM_WEIGHT = range(FIELD + 1, FIELD + 5)
+"""The extra rows of `DataAndRandoms`."""
 
 
 @compiled_methods
-class ScalarTriple(NamedTuple):
-    """The number of triangles, their weight, and the product of three scalars."""
+class _Either(NamedTuple):
+    swapped: Mask
+    usual: Any
+    other: Any
 
-    n_values: int = 3
+    def column(self, row: int) -> Vec:
+        return where(self.swapped, self.other.column(row), self.usual.column(row))
 
-    def triangle_values(self, tree: Tree, at: Corners, swapped: Mask) -> tuple[Vec, ...]:
-        return at.corner_product(NUMBER), at.corner_product(WEIGHT), at.corner_product(FIELD)
+
+@compiled_methods
+class Triangles(NamedTuple):
+    """One apex and one far corner, with a vector of near corners. B is the near one unless swapped."""
+
+    apex: OnePoint
+    near: PointVector
+    far: OnePoint
+    to_near: Step
+    to_far: Step
+    swapped: Mask
+
+    def corners(self) -> tuple[Any, Any, Any]:
+        """A, B and C."""
+        near, far = self.near, self.far
+        return self.apex, _Either(self.swapped, near, far), _Either(self.swapped, far, near)
+
+    def sides(self) -> tuple[Step, Step]:
+        """AB and AC."""
+        near, far = self.to_near, self.to_far
+        return _choose(self.swapped, far, near), _choose(self.swapped, near, far)
+
+    def in_any_order(self, row: int) -> tuple[Vec, Vec, Vec]:
+        return self.apex.column(row), self.far.column(row), self.near.column(row)
+
+    def product(self, row: int) -> Vec:
+        return self.apex.column(row) * self.far.column(row) * self.near.column(row)
+
+
+@inline
+def _choose(mask: Mask, chosen: Any, otherwise: Any) -> Any:
+    for item in range(len(chosen)):
+        chosen = replaced(chosen, item, where(mask, chosen[item], otherwise[item]))
+    return chosen
+
+
+@inline
+def _plus(first: Step, factor: float, second: Step) -> Step:
+    x, y = first[0] + factor * second[0], first[1] + factor * second[1]
+    return x, y, first[2] + factor * second[2]
+
+
+@inline
+def _norm2(projection: tuple[Vec, ...]) -> Vec:
+    result = splat(-0.0)
+    for item in range(len(projection)):
+        result += projection[item] * projection[item]
+    return result
+
+
+@compiled_methods
+class CornerProducts(NamedTuple):
+    """a_l b_m c_n for all components of the fields at A, B and C, taken along the side AB."""
+
+    a: Any
+    b: Any
+    c: Any
+
+    @property
+    def n_values(self) -> int:
+        return 2 + 2 ** sum(bool(field.spin) for field in self)
+
+    def triangle_values(self, at: Triangles) -> tuple[Vec, ...]:
+        (a, b, c), side = at.corners(), at.sides()[0]
+        along = self.a.projected(a, side), self.b.projected(b, side), self.c.projected(c, side)
+        return (at.product(NUMBER), at.product(WEIGHT)) + self.multiplied(at, along)
+
+    def multiplied(self, at: Triangles, projections: Any) -> tuple[Vec, ...]:
+        """On the sky each corner sees a step at its own tangent length L, and |u|^2 = L^2 size2."""
+        (a, b, c), (u, v, w) = at.corners(), projections
+        size = self.a.excess(self.a.size2(a)) * self.b.excess(self.b.size2(b))
+        size *= self.c.excess(self.c.size2(c))
+        norm = self.a.excess(_norm2(u)) * self.b.excess(_norm2(v)) * self.c.excess(_norm2(w))
+        first = scaled(self.a.components(u), where(norm > 0.0, size / norm, 0.0), 0)
+        return outer(outer(first, self.b.components(v)), self.c.components(w))
+
+
+@compiled_methods
+class AlsoAboutCentroid(NamedTuple):
+    """Those products, then the same along the line from each corner to the centroid:
+
+    AB + AC from A,    AC - 2 AB from B,    AB - 2 AC from C.
+    """
+
+    inner: CornerProducts
+
+    @property
+    def n_values(self) -> int:
+        return 2 * self.inner.n_values - 2
+
+    def triangle_values(self, at: Triangles) -> tuple[Vec, ...]:
+        fields, (a, b, c), (ab, ac) = self.inner, at.corners(), at.sides()
+        inwards = fields.a.projected(a, _plus(at.to_near, 1.0, at.to_far))
+        # An apex at the centroid has no direction to it; take that of the line that it lies on.
+        along = fields.a.projected(a, at.to_far)
+        projections = (
+            _choose(_norm2(inwards) > 1e-18 * _norm2(along), inwards, along),
+            fields.b.projected(b, _plus(ac, -2.0, ab)),
+            fields.c.projected(c, _plus(ab, -2.0, ac)),
+        )
+        return fields.triangle_values(at) + fields.multiplied(at, projections)
 
 
 @compiled_methods
 class DataAndRandoms(NamedTuple):
-    """Number and weight of the triangles with 0, 1, 2 and 3 random corners.
-
-    After FIELD come four rows: the number and weight of data, then of randoms.
-    """
+    """Number and weight of the triangles with 0, 1, 2 and 3 random corners."""
 
     n_values: int = 8
 
-    def triangle_values(self, tree: Tree, at: Corners, swapped: Mask) -> tuple[Vec, ...]:
-        number = _expand(at.corner_values(FIELD + 1), at.corner_values(FIELD + 3))
-        weight = _expand(at.corner_values(FIELD + 2), at.corner_values(FIELD + 4))
+    def triangle_values(self, at: Triangles) -> tuple[Vec, ...]:
+        number = _expand(at.in_any_order(DATA_NUMBER), at.in_any_order(RANDOM_NUMBER))
+        weight = _expand(at.in_any_order(DATA_WEIGHT), at.in_any_order(RANDOM_WEIGHT))
         first = number[0], weight[0], number[1], weight[1]
         return first + (number[2], weight[2], number[3], weight[3])
 
 
 @inline
 def _expand(d: tuple[Vec, Vec, Vec], r: tuple[Vec, Vec, Vec]) -> tuple[Vec, Vec, Vec, Vec]:
-    dd, dr, rr = d[0] * d[2], d[0] * r[2] + r[0] * d[2], r[0] * r[2]
-    return dd * d[1], dd * r[1] + dr * d[1], dr * r[1] + rr * d[1], rr * r[1]
-
-
-Complex = tuple[Vec, Vec]
-
-
-@inline
-def _dot(total: Complex, step: Vec, real: Vec, imaginary: Vec) -> Complex:
-    return total[0] + step * real, total[1] + step * imaginary
-
-
-@inline
-def _norm2(u: Complex) -> Vec:
-    return u[0] * u[0] + u[1] * u[1]
-
-
-@inline
-def _squared(u: Complex) -> Complex:
-    return u[0] * u[0] - u[1] * u[1], (u[0] + u[0]) * u[1]
-
-
-@inline
-def _choose(mask: Mask, u: Complex, v: Complex) -> Complex:
-    return where(mask, u[0], v[0]), where(mask, u[1], v[1])
-
-
-@inline
-def _products(u0: Complex, u1: Complex, u2: Complex, size: Vec, swapped: Mask) -> tuple[Vec, ...]:
-    """The eight products of components of three shears, from roots that give only their phases."""
-    norm = _norm2(u0) * _norm2(u1) * _norm2(u2)
-    scale = where(norm > 0.0, size / norm, 0.0)
-    a, b, c = _squared(u0), _squared(_choose(swapped, u2, u1)), _squared(_choose(swapped, u1, u2))
-    a = scale * a[0], scale * a[1]
-    ab = a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]
-    first = ab[0] * c[0], ab[0] * c[1], ab[1] * c[0], ab[1] * c[1]
-    return first + (ab[2] * c[0], ab[2] * c[1], ab[3] * c[0], ab[3] * c[1])
-
-
-@compiled_methods
-class ShearTriple(NamedTuple):
-    """Number, weight, and eight products each about the first side and about the centroid."""
-
-    n_values: int = 18
-
-    def triangle_values(self, tree: Tree, at: Corners, swapped: Mask) -> tuple[Vec, ...]:
-        dimension, zero = len(tree.axes), (splat(-0.0), splat(-0.0))
-        # Each spinor is dotted with both legs; every direction needed is a sum of those.
-        apex_n = apex_f = near_n = near_f = far_n = far_f = zero
-        size_apex = size_near = size_far = zero[0]
-        for axis in range(dimension):
-            to_near, to_far = at.legs(tree, axis)
-            re, im = at.corner_values(FIELD + axis), at.corner_values(FIELD + dimension + axis)
-            apex_n, apex_f = _dot(apex_n, to_near, re[0], im[0]), _dot(apex_f, to_far, re[0], im[0])
-            near_n, near_f = _dot(near_n, to_near, re[1], im[1]), _dot(near_f, to_far, re[1], im[1])
-            far_n, far_f = _dot(far_n, to_near, re[2], im[2]), _dot(far_f, to_far, re[2], im[2])
-            size_apex += _norm2((re[0], im[0]))
-            size_near += _norm2((re[1], im[1]))
-            size_far += _norm2((re[2], im[2]))
-        size = 0.125 * size_apex * size_far * size_near
-        along_side = _products(
-            _choose(swapped, apex_f, apex_n),
-            _choose(swapped, near_f, near_n),
-            _choose(swapped, far_f, far_n),
-            size,
-            swapped,
-        )
-        inwards = apex_n[0] + apex_f[0], apex_n[1] + apex_f[1]
-        # An apex at the centroid has no direction to it; take that of the line that it lies on.
-        inwards = _choose(_norm2(inwards) > 1e-18 * _norm2(apex_f), inwards, apex_f)
-        about_centroid = _products(
-            inwards,
-            (near_f[0] - 2.0 * near_n[0], near_f[1] - 2.0 * near_n[1]),
-            (far_n[0] - 2.0 * far_f[0], far_n[1] - 2.0 * far_f[1]),
-            size,
-            swapped,
-        )
-        return (at.corner_product(NUMBER), at.corner_product(WEIGHT)) + along_side + about_centroid
+    """The coefficients of x^0 to x^3 in the product of (d + r x) over the corners."""
+    dd, dr, rr = d[0] * d[1], d[0] * r[1] + r[0] * d[1], r[0] * r[1]
+    return dd * d[2], dd * r[2] + dr * d[2], dr * r[2] + rr * d[2], rr * r[2]

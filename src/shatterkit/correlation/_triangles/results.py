@@ -7,8 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._engine.arrays import Array
-from shatterkit.correlation._covariance.patch_weights import Sums, part
+from shatterkit.correlation._covariance.patch_weights import Sums
 from shatterkit.correlation._covariance.resampling import Correlation
+from shatterkit.correlation._covariance.tallies import (
+    by_name,
+    weight_of,
+)
 from shatterkit.correlation._estimators import shot_noise, szapudi_szalay
 from shatterkit.correlation._pairs.field_results import aperture_radii
 from shatterkit.correlation._triangles.skewness import combine, skewness_kernels
@@ -58,12 +62,13 @@ class ScalarThreePoint(ThreePoint):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        return {"zeta": ratio(sums["triangles"][..., 2], sums["triangles"][..., 1])}
+        triangles = sums["triangles"]
+        return {"zeta": ratio(by_name(triangles, product=1)["product"], weight_of(triangles))}
 
 
 def poisson_noise(sums: Sums) -> Array:
     """The shot noise of the three-point function of counts."""
-    return shot_noise(sums["rrr"][..., 1], sums["n_d"], sums["n_r"], 3)
+    return shot_noise(weight_of(sums["rrr"]), sums["n_d"], sums["n_r"], 3)
 
 
 @record
@@ -78,12 +83,17 @@ class ThreePointClustering(ThreePoint):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        weights = [sums[name][..., 1] for name in ("ddd", "ddr", "drr", "rrr")]
+        weights = [weight_of(sums[name]) for name in ("ddd", "ddr", "drr", "rrr")]
         return {"zeta": szapudi_szalay(weights, sums)}
 
 
+def _mean_products(sums: Sums, basis: str) -> Array:
+    products = by_name(sums["triangles"], along_side=8, about_centroid=8)[basis]
+    return ratio(products, weight_of(sums["triangles"])[..., None])
+
+
 def _natural_components(sums: Sums) -> Array:
-    return ratio(sums["triangles"][..., 10:], sums["triangles"][..., 1:2]) @ _NATURAL
+    return _mean_products(sums, "about_centroid") @ _NATURAL
 
 
 @record
@@ -103,7 +113,7 @@ class ShearThreePoint(ThreePoint):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        along_side = ratio(sums["triangles"][..., 2:10], sums["triangles"][..., 1:2])
+        along_side = _mean_products(sums, "along_side")
         return {
             "components": along_side.reshape(*along_side.shape[:3], 2, 2, 2),
             "gamma": _natural_components(sums),
@@ -123,7 +133,7 @@ class ShearThreePoint(ThreePoint):
                 )
         radii = aperture_radii(radii, self.edges[0], self.edges[-1], self.parameters["unit"])
         kernels = skewness_kernels(self.edges, self.u_edges, self.v_edges, radii)
-        weight = part(self.sums, "total")["triangles"][..., 1]
+        weight = weight_of(self.sums["total.triangles"])
         variance = np.abs(ratio(4 * self.parameters["shot_variance"] ** 3, weight))
         spread = np.einsum(
             "rabcg,abc->r", np.abs(kernels) ** 2 * [1, 9, 9, 9], np.nan_to_num(variance)

@@ -6,35 +6,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shatterkit._engine.arrays import WIDTH, Array, aligned, padded
-from shatterkit._engine.running.memory import require_memory
+from shatterkit._engine.arrays import Array
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.simd.bins import make_bins
 from shatterkit._engine.trees.build import TreeKind
-from shatterkit._engine.walkers.tuple_tasks import GrowingLists, seeds_by_task
-from shatterkit._engine.walkers.tuples import walk_tuples
 from shatterkit._geometry.space import describe_space
 from shatterkit._inputs.checks import as_edges
 from shatterkit._inputs.files import PathLike
 from shatterkit._inputs.jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalog
-from shatterkit.correlation._covariance.patches import Patches, Patching, Tally
+from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
+from shatterkit.correlation._fields.kinds import FieldName, field_of
 from shatterkit.correlation._fields.noise import shot_variance, variance_of_mean
-from shatterkit.correlation._fields.samples import (
-    Field,
-    Sample,
-    as_theta,
-    field_sample,
-    require_field,
-)
+from shatterkit.correlation._fields.samples import Opening, field_sample
 from shatterkit.correlation._pairs.binning import separation_bins, separation_edges
 from shatterkit.correlation._pairs.clustering import data_and_randoms
 from shatterkit.correlation._triangles.products import (
-    VALUE,
+    AlsoAboutCentroid,
+    CornerProducts,
     DataAndRandoms,
-    ScalarTriple,
-    ShearTriple,
 )
 from shatterkit.correlation._triangles.results import (
     ScalarThreePoint,
@@ -42,7 +33,8 @@ from shatterkit.correlation._triangles.results import (
     ThreePointClustering,
     poisson_noise,
 )
-from shatterkit.correlation._triangles.rule import BATCH, TriangleGrid, TriangleLists, TriangleRule
+from shatterkit.correlation._triangles.rule import TriangleGrid
+from shatterkit.correlation._triangles.sums import TriangleStatistic, sum_triangles
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 
 
@@ -79,7 +71,7 @@ def shear_three_point(
     """
     bins = edges, u_edges, v_edges
     noise, fields = _field_triangles(
-        catalog, "shear", bins, theta, tree, patches, Runner(threads, progress)
+        catalog, "shear", bins, Opening.checked(theta, tree), patches, Runner(threads, progress)
     )
     spread = {
         "components": np.multiply.outer(noise, np.ones((2, 2, 2))),
@@ -109,7 +101,7 @@ def scalar_three_point(
     """
     bins = edges, u_edges, v_edges
     noise, fields = _field_triangles(
-        catalog, "scalar", bins, theta, tree, patches, Runner(threads, progress)
+        catalog, "scalar", bins, Opening.checked(theta, tree), patches, Runner(threads, progress)
     )
     return ScalarThreePoint._from_sums({"zeta": noise}, **fields)
 
@@ -137,64 +129,55 @@ def clustering_three_point(
     runner = Runner(threads, progress)
     data, randoms = data_and_randoms(data, randoms)
     grid, axes = _grid(data, edges, u_edges, v_edges, directed=False)
-    patching, theta = Patching(patches, [randoms, data], runner), as_theta(theta)
+    patching, opening = Patching(patches, [randoms, data], runner), Opening.checked(theta, tree)
     # One walk finds all four terms. Each kind's total weight is made equal, to place cells fairly.
     scaled = [np.abs(each.weights) / np.abs(each.weights).sum() for each in (data, randoms)]
     both = patching.join([data, randoms], np.concatenate(scaled))
     is_data, weights = np.arange(len(both)) < len(data), np.r_[data.weights, randoms.weights]
     extra = [is_data, weights * is_data, ~is_data, weights * ~is_data]
     terms = {name: patching.tally((*_shape(grid), 2)) for name in ("ddd", "ddr", "drr", "rrr")}
-    layout: dict[str, Any] = {
-        "largest_cell": theta * np.sqrt(grid.reach2),
-        "kind": tree,
-        "extra": extra,
-    }
-    sample = field_sample(both, "count", patching, runner, **layout)
-    _sum_triangles(sample, grid, DataAndRandoms(), theta, list(terms.values()), runner)
+    counts = [field_of(both, "count")]
+    sample = field_sample(
+        both, counts, patching, runner, opening=opening, reach2=grid.reach2, extra=extra
+    )
+    statistic = TriangleStatistic(grid, DataAndRandoms(), opening.theta)
+    sum_triangles(statistic, sample, list(terms.values()), runner)
     tallies = terms | {"n_d": patching.moments(data, 6), "n_r": patching.moments(randoms, 6)}
     return ThreePointClustering._from_sums(
         {"zeta": poisson_noise({name: tally.total for name, tally in tallies.items()})},
         sums=pack(patching, tallies),
         ntriangles=terms["ddd"].count,
-        weight=terms["ddd"].total[..., 1].copy(),
-        parameters=describe_space(data, randoms)
-        | {"theta": theta, "tree": tree, "patch_key": patching.key},
+        weight=terms["ddd"].weight,
+        parameters=describe_space(data, randoms) | opening._asdict() | {"patch_key": patching.key},
         **axes,
     )
 
 
 def _field_triangles(
     catalog: Points,
-    field: Field,
+    name: FieldName,
     bins: tuple[Any, Any, Any],
-    theta: float,
-    kind: TreeKind,
+    opening: Opening,
     patches: Patches,
     runner: Runner,
 ) -> tuple[Array, dict[str, Any]]:
     """The shot noise of one component, and the fields of the result."""
     catalog = as_catalog(catalog)
-    require_field(catalog, field)
-    grid, axes = _grid(catalog, *bins, directed=field == "shear")
-    patching, theta = Patching(patches, [catalog], runner), as_theta(theta)
-    values: Any = ShearTriple() if field == "shear" else ScalarTriple()
-    tally = patching.tally((*_shape(grid), values.n_values))
-    sample = field_sample(
-        catalog, field, patching, runner, largest_cell=theta * np.sqrt(grid.reach2), kind=kind
-    )
-    _sum_triangles(sample, grid, values, theta, [tally], runner)
-    weight = tally.total[..., 1].copy()
-    return np.sqrt(variance_of_mean([(catalog, field)] * 3, weight)), axes | {
+    field = field_of(catalog, name)
+    grid, axes = _grid(catalog, *bins, directed=name == "shear")
+    patching = Patching(patches, [catalog], runner)
+    products: Any = CornerProducts(field, field, field)
+    products = AlsoAboutCentroid(products) if field.spin else products
+    tally = patching.tally((*_shape(grid), products.n_values))
+    sample = field_sample(catalog, [field], patching, runner, opening=opening, reach2=grid.reach2)
+    sum_triangles(TriangleStatistic(grid, products, opening.theta), sample, [tally], runner)
+    return np.sqrt(variance_of_mean([(catalog, name)] * 3, tally.weight)), axes | {
         "sums": pack(patching, {"triangles": tally, "n_a": patching.moments(catalog)}),
         "ntriangles": tally.count,
-        "weight": weight,
+        "weight": tally.weight,
         "parameters": describe_space(catalog)
-        | {
-            "shot_variance": shot_variance(catalog, field),
-            "theta": theta,
-            "tree": kind,
-            "patch_key": patching.key,
-        },
+        | {"shot_variance": shot_variance(catalog, name), **opening._asdict()}
+        | {"patch_key": patching.key},
     }
 
 
@@ -236,57 +219,3 @@ def _grid(
         sides, u, v, False, bool(v_edges[0] < 0), on_sphere, least_near2, least2, reach2
     )
     return grid, {"edges": edges, "u_edges": u_edges, "v_edges": v_edges}
-
-
-def _sum_triangles(
-    sample: Sample,
-    grid: TriangleGrid,
-    field: Any,
-    theta: float,
-    tallies: list[Tally],
-    runner: Runner,
-) -> None:
-    """Add the field's values to the tallies, which share them out evenly."""
-    tree, blocks = sample.tree, sample.blocks
-    rows = sample.input_rows()
-    follows, height = np.zeros(3, np.bool_), tree.dimension + VALUE + len(blocks.values)
-    tasks = seeds_by_task(tree, [range(tree.n_roots)] * 3, follows, grid.reach2)
-    size = tallies[0].count.size * padded(field.n_values)
-    most = max((len(seeds) for seeds, _ in tasks), default=0)
-    require_memory(
-        8.0 * size * most * 20 * runner.threads, "the threads' histograms", "use fewer bins"
-    )
-
-    def make_lists(capacity: int) -> TriangleLists:
-        return TriangleLists(
-            aligned((height, WIDTH)),
-            aligned((height, capacity)),
-            aligned((height, capacity)),
-            aligned((height, BATCH + WIDTH)),
-            aligned((BATCH + WIDTH) * padded(field.n_values)),
-            aligned(BATCH + WIDTH, np.int64),
-            np.empty((2, len(tree.links) + 1), np.int64),
-        )
-
-    lists = GrowingLists(runner, make_lists, 16 * height)
-
-    def work(task: tuple[Array, Array]) -> Array:
-        def attempt(space: TriangleLists, needed: Array, halt: Array) -> Array:
-            sums = aligned((len(task[0]), size))
-            rule = TriangleRule(blocks, rows, grid, field, theta, space, needed, sums)
-            walk_tuples(rule, tree, task[0], follows, halt)
-            return sums
-
-        return lists.attempt(attempt)
-
-    def merge(task: tuple[Array, Array], sums: Array) -> None:
-        for owners, part in zip(task[1].tolist(), sums, strict=True):
-            shares = np.split(
-                part.reshape(*_shape(grid), -1)[..., : field.n_values], len(tallies), axis=-1
-            )
-            for tally, share in zip(tallies, shares, strict=True):
-                tally.add(owners, share)
-
-    runner.accumulate(
-        work, tasks, merge, [x for tally in tallies for x in tally.arrays], "triangles"
-    )

@@ -19,11 +19,10 @@ from shatterkit._engine.simd.vector import (
     read,
     reinterpret,
     splat,
-    square,
     store,
     where,
 )
-from shatterkit._engine.trees.tree import Tree
+from shatterkit._engine.trees.tree import Tree, wrapped_square
 from shatterkit.correlation._tuples.matchers import Matcher
 from shatterkit.correlation._tuples.search import Search
 
@@ -113,15 +112,15 @@ def _matches(
             store(places, (role, axis, 0), gather(tree.coords[axis], load(slots, (role, 0))))
     found = splat(0)
     for word in range(matcher.n_words()):
-        alive = where(wanted, splat(-1), 0)
+        possible = where(wanted, splat(-1), 0)
         for second in range(1, len(slots)):
             for first in range(second):
                 r2 = splat(0.0)
                 for axis in range(len(tree.axes)):
-                    step = abs(load(places, (second, axis, 0)) - load(places, (first, axis, 0)))
-                    r2 += square(minimum(step, read(tree.period, axis) - step))
-                alive &= matcher.allowing(first, second, word, r2)
-            if second > 1 and not mask_bits(alive != 0):
+                    step = load(places, (second, axis, 0)) - load(places, (first, axis, 0))
+                    r2 += wrapped_square(tree, axis, step)
+                possible &= matcher.allowing(first, second, word, r2)
+            if second > 1 and not mask_bits(possible != 0):
                 break
-        found |= alive
+        found |= possible
     return found != 0

@@ -35,7 +35,7 @@ class Matcher(NamedTuple):
     n_intervals: Array  # (n, n)
     intervals: Array  # (n, n, most intervals, 2)
     variants: Array  # (n, n, most intervals, words)
-    hull: Array  # (n, n, 2): the interval that holds all the others
+    limits2: Array  # (n, n, 2): the interval that holds all the others
     narrowest: float  # the least width of any interval, as a length
 
     def n_words(self) -> int:
@@ -70,18 +70,16 @@ class Matcher(NamedTuple):
 
 
 @inline
-def matching_variant(tree: Tree, matcher: Matcher, follows: Array, slots: Array) -> int:
+def matching_variant(tree: Tree, matcher: Matcher, slots: Array) -> int:
     """The first variant that a tuple of slots matches, or -1."""
     for word in range(matcher.n_words()):
-        alive = -1
+        possible = -1
         for second in range(1, len(slots)):
-            if follows[second] and slots[second] <= slots[second - 1]:
-                return -1
-            for first in range(second if alive else 0):
+            for first in range(second if possible else 0):
                 r2 = pair_distance2(tree, tree.coords, slots[first], slots[second])
-                alive &= matcher.allowing_range(first, second, word, r2, r2)[0]
-        if alive:
-            return 64 * word + lowest_bit(alive)
+                possible &= matcher.allowing_range(first, second, word, r2, r2)[0]
+        if possible:
+            return 64 * word + lowest_bit(possible)
     return -1
 
 
@@ -170,18 +168,21 @@ def make_matcher(
         shuffled = bounds[orderings[:, first], orderings[:, second]].reshape(len(orderings), -1)
         orderings = orderings[np.sort(np.unique(shuffled, axis=0, return_index=True)[1])]
     squared, words = squared_thresholds(lengths), -(-len(orderings) // 64)
-    n_intervals, hull = np.zeros((order, order), np.int64), np.zeros((order, order, 2))
+    n_intervals, limits2 = np.zeros((order, order), np.int64), np.zeros((order, order, 2))
     intervals = np.zeros((order, order, len(first), 2))
     chosen = np.zeros((order, order, len(first), 64 * words), np.bool_)
     for i, j in zip(first, second, strict=True):
         distinct, which = np.unique(
             squared[orderings[:, i], orderings[:, j]], axis=0, return_inverse=True
         )
-        n_intervals[i, j], hull[i, j] = len(distinct), (distinct[:, 0].min(), distinct[:, 1].max())
+        n_intervals[i, j], limits2[i, j] = (
+            len(distinct),
+            (distinct[:, 0].min(), distinct[:, 1].max()),
+        )
         intervals[i, j, : len(distinct)] = distinct
         chosen[i, j, which.ravel(), np.arange(len(orderings))] = True
     variants = np.packbits(chosen, axis=-1, bitorder="little").view("<i8")
     narrowest = float(np.diff(lengths[first, second]).min())
     return Matcher(
-        frozen(n_intervals), frozen(intervals), frozen(variants), frozen(hull), narrowest
+        frozen(n_intervals), frozen(intervals), frozen(variants), frozen(limits2), narrowest
     ), orderings

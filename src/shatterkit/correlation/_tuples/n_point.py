@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._engine.arrays import Array
-from shatterkit._engine.running.memory import require_memory
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.trees.build import TreeKind
 from shatterkit._geometry.space import describe_space
@@ -17,8 +16,14 @@ from shatterkit._inputs.jobs import job
 from shatterkit.catalog import Catalog, as_catalog
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
+from shatterkit.correlation._covariance.tallies import (
+    Entries,
+    PatchSums,
+    fill_tallies,
+)
+from shatterkit.correlation._fields.kinds import field_of
 from shatterkit.correlation._fields.noise import variance_of_mean
-from shatterkit.correlation._fields.samples import as_theta, field_sample, require_field
+from shatterkit.correlation._fields.samples import Opening, field_sample
 from shatterkit.correlation._pairs.binning import separation_bins, separation_edges
 from shatterkit.correlation._tuples.matchers import make_matcher
 from shatterkit.correlation._tuples.results import NPoint
@@ -49,8 +54,8 @@ def scalar_n_point(
     those of `shear_three_point`.
     """
     runner, catalog = Runner(threads, progress), as_catalog(catalog)
-    require_field(catalog, "scalar")
-    order, theta = as_integer(order, "order", 2, _MAX_ORDER), as_theta(theta)
+    field = field_of(catalog, "scalar")
+    order, opening = as_integer(order, "order", 2, _MAX_ORDER), Opening.checked(theta, tree)
     edges, on_sphere = separation_edges(edges, catalog), catalog.geometry == "sky"
     bins, space = separation_bins(edges, catalog), catalog.dimension - on_sphere
     frame = space if order > space else 0
@@ -58,38 +63,29 @@ def scalar_n_point(
     patching = Patching(patches, [catalog], runner)
     tally = patching.tally(shape)
     sample = field_sample(
-        catalog, "scalar", patching, runner, largest_cell=theta * np.sqrt(bins.edges[-1]), kind=tree
+        catalog, [field], patching, runner, opening=opening, reach2=bins.edges[-1]
     )
     low, high = np.multiply.outer(edges[[0, -1]], np.ones((order, order)))
     matcher, _ = make_matcher(low, high, [0] * order, catalog)
-    walk = Walk(sample.tree, sample.blocks, matcher, [range(patching.count)] * order, runner, theta)
-    tasks, rows = walk.tasks(), sample.input_rows()
-    most = max((len(seeds) for seeds, _ in tasks), default=0)
-    require_memory(
-        20.0 * tally.total.nbytes * most * runner.threads,
-        "the threads' histograms",
-        "use fewer bins",
+    walk = Walk(
+        sample.tree, sample.blocks, matcher, [range(patching.count)] * order, runner, opening.theta
     )
+    tasks, rows = walk.tasks(), sample.input_rows()
 
-    def work(task: tuple[Array, Array]) -> Array:
+    def work(task: tuple[Array, Array]) -> PatchSums:
+        rows_of_seed, entries = _histograms_of(task[1])
+
         def sink() -> ShapeHistogram:
-            scratch = (
-                np.zeros((order + 1, order)),
-                np.zeros(order, np.int64),
-                np.zeros((catalog.dimension,) * 2),
-            )
-            return ShapeHistogram(
-                bins, rows, frame, *scratch, np.zeros((len(task[0]), tally.count.size, 3))
-            )
+            table, ranked = np.zeros((order + 1, order)), np.zeros(order, np.int64)
+            matrix = np.zeros((catalog.dimension,) * 2)
+            sums = np.zeros((len(entries.row), tally.count.size, 3))
+            return ShapeHistogram(bins, rows, frame, table, ranked, matrix, sums, rows_of_seed)
 
-        return np.asarray(walk.run(sink, task[0], wholes=False)[0].sums)
+        return PatchSums(walk.run(sink, task[0], wholes=False)[0].sums, entries)
 
-    def merge(task: tuple[Array, Array], sums: Array) -> None:
-        for owners, part in zip(task[1].tolist(), sums, strict=True):
-            tally.add(owners, part.reshape(shape))
-
-    runner.accumulate(work, tasks, merge, tally.arrays, "tuples")
-    weight = tally.total[..., 1].copy()
+    most = max((1 + (order - 1) * (len(np.unique(x)) - 1) * 2 for _, x in tasks), default=0)
+    fill_tallies([tally], work, tasks, runner, "tuples", most * tally.total.nbytes)
+    weight = tally.weight
     return NPoint._from_sums(
         {"zeta": np.sqrt(variance_of_mean([(catalog, "scalar")] * order, weight))},
         sums=pack(patching, {"tuples": tally, "n_a": patching.moments(catalog)}),
@@ -97,5 +93,14 @@ def scalar_n_point(
         ntuples=tally.count,
         weight=weight,
         parameters=describe_space(catalog)
-        | {"order": order, "theta": theta, "tree": tree, "patch_key": patching.key},
+        | {"order": order, **opening._asdict(), "patch_key": patching.key},
     )
+
+
+def _histograms_of(patches: Array) -> tuple[Array, Entries]:
+    """One for each patch and each number of a tuple's points in it. `patches` is (seeds, points)."""
+    patches, order = np.sort(patches, axis=1), patches.shape[1]
+    points = (patches[:, :, None] == patches[:, None]).sum(axis=2)
+    kinds, rows = np.unique(patches * order + points - 1, return_inverse=True)
+    rows = np.where(np.diff(patches, axis=1, prepend=-1) > 0, rows.reshape(patches.shape), -1)
+    return rows, Entries.of(np.arange(len(kinds)), kinds // order, 1, (kinds % order + 1) / order)

@@ -11,6 +11,10 @@ from shatterkit._geometry import sphere
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._covariance.patch_weights import Sums
 from shatterkit.correlation._covariance.resampling import Correlation, scale_to_whole
+from shatterkit.correlation._covariance.tallies import (
+    by_name,
+    weight_of,
+)
 from shatterkit.correlation._estimators import szapudi_szalay
 from shatterkit.result import Result, grid_labels, ratio, record
 
@@ -55,7 +59,7 @@ class TupleCounts(_ByMatcher, Correlation):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        return {"weight": _shaped(sums["tuples"][:, 1] * scale_to_whole(sums, fields), fields)}
+        return {"weight": _shaped(weight_of(sums["tuples"]) * scale_to_whole(sums, fields), fields)}
 
 
 @record
@@ -95,7 +99,7 @@ class TupleClustering(_ByMatcher, Correlation):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        weights = [sums[f"term{k}"][:, 1] for k in range(fields["lower"].shape[-1] + 1)]
+        weights = [weight_of(sums[f"term{k}"]) for k in range(fields["lower"].shape[-1] + 1)]
         return {"zeta": _shaped(szapudi_szalay(weights, sums), fields)}
 
 
@@ -148,7 +152,8 @@ class NPoint(Correlation):
 
     @classmethod
     def _estimate(cls, sums: Sums, fields: Mapping[str, Any]) -> dict[str, Array]:
-        return {"zeta": ratio(sums["tuples"][..., 2], sums["tuples"][..., 1])}
+        tuples = sums["tuples"]
+        return {"zeta": ratio(by_name(tuples, product=1)["product"], weight_of(tuples))}
 
     def _labels(self) -> dict[str, Array]:
         pairs = itertools.combinations(range(self.parameters["order"]), 2)

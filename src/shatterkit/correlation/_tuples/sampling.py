@@ -11,6 +11,10 @@ import numpy as np
 from scipy import special
 
 from shatterkit._engine.arrays import Array, frozen
+from shatterkit.correlation._covariance.tallies import (
+    number_of,
+    weight_of,
+)
 from shatterkit.correlation._tuples.draws import count_hits
 from shatterkit.correlation._tuples.search import Search
 from shatterkit.errors import TooLargeError
@@ -80,7 +84,8 @@ class Strata:
             ),
             pieces,
         )
-        self.certain += sum(sink.sums[:, int(self.weighted)].sum() for sink, _ in parts)
+        measure = weight_of if self.weighted else number_of
+        self.certain += sum(measure(sink.sums).sum() for sink, _ in parts)
         self.nodes = np.concatenate([self.nodes[~chosen], *(left for _, left in parts)])
 
     def sample(self, rates: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -181,7 +186,7 @@ def _count_if_cheap(search: Search, weighted: bool, samples: float) -> Estimate 
             counted = None
     if counted is None or not counted.complete:
         return None
-    value = float(counted.tally.total[1] if weighted else counted.count)
+    value = float(counted.tally.weight if weighted else counted.count)
     return Estimate(value, value, value, 0)
 
 

@@ -16,9 +16,18 @@ from shatterkit._engine.walkers.tuple_tasks import GrowingLists, seeds_by_task
 from shatterkit._engine.walkers.tuples import walk_tuples
 from shatterkit._geometry.derived import joined
 from shatterkit.catalog import Catalog
-from shatterkit.correlation._covariance.patches import Patching, Tally, require_countable
+from shatterkit.correlation._covariance.patches import Patching
+from shatterkit.correlation._covariance.tallies import (
+    Entries,
+    PatchSums,
+    Tally,
+    number_of,
+    require_countable,
+)
+from shatterkit.correlation._tuples.clumps import find_clumps
+from shatterkit.correlation._tuples.enumeration import VARIANTS, TupleLists
 from shatterkit.correlation._tuples.matchers import Matcher, make_matcher
-from shatterkit.correlation._tuples.rule import ALIVE, TupleLists, TupleRule
+from shatterkit.correlation._tuples.rule import TupleRule
 from shatterkit.correlation._tuples.sinks import Counter
 
 UNLIMITED = 2**62
@@ -45,6 +54,7 @@ class Forest:
                 whole.positions, runner, box=whole.box, groups=groups, n_groups=n_groups
             )
         self.blocks = points_only(self.tree, to_slots(self.tree, whole.weights))
+        self.clumps = find_clumps(self.tree)
         self.products = np.zeros((len(self.tree.links), order + 1))
         _sum_products(self.tree, self.blocks.values[0], self.products)
 
@@ -80,34 +90,41 @@ class Walk:
         self.tree, self.blocks, self.matcher, self.roots = tree, blocks, matcher, roots
         self.runner, self.theta, self.order = runner, theta, len(roots)
         self.follows = frozen(np.array([n > 0 and x == roots[n - 1] for n, x in enumerate(roots)]))
-        twins = np.zeros((self.order, self.order), np.bool_)
+        shares_list = np.zeros((self.order, self.order), np.bool_)
         for depth, role in zip(*np.triu_indices(self.order, 1), strict=True):
             tables = matcher.intervals[:depth], matcher.variants[:depth]
-            twins[depth, role] = self.follows[role] and all(
+            shares_list[depth, role] = self.follows[role] and all(
                 (x[:, role] == x[:, role - 1]).all() for x in tables
             )
-        self._twins, self._rows = frozen(twins), tree.dimension + ALIVE + matcher.n_words()
+        self._shares_list, self._rows = (
+            frozen(shares_list),
+            tree.dimension + VARIANTS + matcher.n_words(),
+        )
+        self.clumps = frozen(np.zeros(0, np.int8))
         self._lists = GrowingLists(runner, self._make_lists, 8 * self._rows * self.order**2)
 
     def _make_lists(self, capacity: int) -> TupleLists:
         order, n_lists = self.order, self.order * max(self.order - 2, 1)
         return TupleLists(
-            aligned((n_lists, self._rows, capacity)),
-            np.zeros((order, order), np.int64),
-            np.zeros(n_lists, np.int64),
-            np.zeros(order, np.int64),
-            np.empty((order, len(self.tree.links) + 1), np.int64),
-            np.zeros(order, np.int64),
-            np.zeros(order, np.int64),
-            np.zeros(order),
-            np.zeros((order, order, 2)),
-            np.zeros(order, np.bool_),
-            np.zeros(1, np.int64),
+            candidates=aligned((n_lists, self._rows, capacity)),
+            list_of=np.zeros((order, order), np.int64),
+            length=np.zeros(n_lists, np.int64),
+            cursor=np.zeros(order, np.int64),
+            blocks=np.empty((order, len(self.tree.links) + 1), np.int64),
+            n_blocks=np.zeros(order, np.int64),
+            chosen=np.zeros(order, np.int64),
+            weight=np.zeros(order),
+            ranges=np.zeros((order, order, 2)),
+            follows=np.zeros(order, np.bool_),
+            stand_ins=np.zeros(order, np.int64),
+            work=np.zeros(1, np.int64),
         )
 
     def tasks(self) -> list[tuple[Array, Array]]:
         """For each task, its seeds and the root of each of their nodes."""
-        return seeds_by_task(self.tree, self.roots, self.follows, self.matcher.hull[0, 1:, 1].max())
+        return seeds_by_task(
+            self.tree, self.roots, self.follows, self.matcher.limits2[0, 1:, 1].max()
+        )
 
     def run(
         self,
@@ -122,10 +139,10 @@ class Walk:
 
         def attempt(lists: TupleLists, needed: Array, halt: Array) -> tuple[Any, Array]:
             sink, lists.work[0] = make_sink(), 0
+            clumps = self.clumps if wholes and levels < 0 else self.clumps[:0]
+            roles = self.blocks, self.matcher, self.follows, self._shares_list, clumps
             options = wholes, levels >= 0, self.theta, budget
-            rule = TupleRule(
-                self.blocks, self.matcher, self.follows, self._twins, sink, *options, lists, needed
-            )
+            rule = TupleRule(*roles, sink, *options, lists, needed)
             return sink, walk_tuples(rule, self.tree, seeds, self.follows, halt, levels)
 
         return self._lists.attempt(attempt)
@@ -164,13 +181,14 @@ class Search(Walk):
         self.forest, size = forest, forest.patching.count
         roots = [range(kind * size, (kind + 1) * size) for kind in kinds]
         super().__init__(forest.tree, forest.blocks, matcher, roots, runner)
+        self.clumps = forest.clumps
 
     def counter(self, n_seeds: int, room: int = 0) -> Counter:
         """An empty sink."""
         sums, listed = np.zeros((n_seeds, 2)), np.empty((room, self.order), np.int64)
-        return Counter(
-            self.forest.products, np.zeros(n_seeds, np.int64), sums, listed, np.zeros(1, np.int64)
-        )
+        counts, n_listed = np.zeros(n_seeds, np.int64), np.zeros(1, np.int64)
+        once = np.ones(1, np.int64), np.ones(2)
+        return Counter(self.forest.products, counts, sums, listed, n_listed, *once)
 
     def count(self, budget: int = UNLIMITED) -> Counted:
         """Count exactly, unless the runner halts or a task exceeds its share of `budget`."""
@@ -190,15 +208,15 @@ class Search(Walk):
             return sink, left
 
         def merge(number: int, part: tuple[Counter, Array]) -> None:
-            require_countable(part[0].sums[:, 0].sum())
+            require_countable(number_of(part[0].sums).sum())
             by_task[number] = part[0].counts.sum()
-            for roots, sums in zip(tasks[number][1] % patching.count, part[0].sums, strict=True):
-                tally.add(roots.tolist(), sums)
+            entries = Entries.of_tuples(tasks[number][1] % patching.count)
+            tally.add(PatchSums(part[0].sums[:, None], entries))
             undecided.append(part[1])
             unfinished[0] += len(part[1])
 
         totals = [by_task, unfinished, *tally.arrays]
         self.runner.accumulate(work, range(len(tasks)), merge, totals, "tuples")
-        require_countable(tally.total[0])
+        require_countable(float(number_of(tally.total)))
         left = np.concatenate([np.zeros((0, self.order), np.int64), *undecided])
         return Counted(int(by_task.sum()), tally, not unfinished[0], left, by_task)

@@ -8,7 +8,9 @@ from shatterkit._engine.simd.bins import Bins
 from shatterkit._engine.simd.vector import Mask, Vec, lane, lowest_bit, mask_bits
 from shatterkit._engine.trees.cells import Blocks
 from shatterkit._engine.trees.tree import Tree, nearest_image, pair_distance2
-from shatterkit.correlation._pairs.products import FIELD, NUMBER, WEIGHT
+from shatterkit.correlation._covariance.tallies import NUMBER as SUM_NUMBER
+from shatterkit.correlation._covariance.tallies import WEIGHT as SUM_WEIGHT
+from shatterkit.correlation._fields.kinds import FIELD, NUMBER, WEIGHT
 from shatterkit.correlation._triangles.rule import COLLINEAR
 
 
@@ -21,20 +23,18 @@ class Counter(NamedTuple):
     sums: Array  # by seed: the count as a float, which reveals an overflow, and the weight
     listed: Array
     n_listed: Array
+    copies: Array  # how many tuples each match stands for
+    factors: Array  # that as a float, and the factor on its weight
 
     def add_nodes(self, tree: Tree, nodes: Array, seed: int) -> None:
-        exact, rough, weight, role = 1, 1.0, 1.0, 0
-        while role < len(nodes):
-            run, size, ways = 0, tree.n_points(nodes[role]), 1
-            while role + run < len(nodes) and nodes[role + run] == nodes[role]:
-                run += 1
-                # Divided first, so that no step is larger than the result.
-                ways = ways // run * (size - run + 1) + ways % run * (size - run + 1) // run
-                rough *= (size - run + 1) / run
-            exact, weight, role = exact * ways, weight * self.products[nodes[role], run], role + run
+        exact, rough, weight = _ways(self, tree, nodes, nodes, -1)
         self.counts[seed] += exact
-        self.sums[seed, 0] += rough
-        self.sums[seed, 1] += weight
+        self.sums[seed, SUM_NUMBER] += rough
+        self.sums[seed, SUM_WEIGHT] += weight
+
+    def multiply_by_clumps(self, tree: Tree, nodes: Array, stand_ins: Array) -> None:
+        ways = _ways(self, tree, nodes, stand_ins, 0)
+        self.copies[0], self.factors[SUM_NUMBER], self.factors[SUM_WEIGHT] = ways
 
     def add_each(
         self, tree: Tree, blocks: Blocks, chosen: Array, places: Vec, keep: Mask, seed: int
@@ -48,9 +48,31 @@ class Counter(NamedTuple):
             bits &= bits - 1
 
     def add_sum(self, matches: int, weight: float, seed: int) -> None:
-        self.counts[seed] += matches
-        self.sums[seed, 0] += matches
-        self.sums[seed, 1] += weight
+        self.counts[seed] += matches * self.copies[0]
+        self.sums[seed, SUM_NUMBER] += matches * self.factors[SUM_NUMBER]
+        self.sums[seed, SUM_WEIGHT] += weight * self.factors[SUM_WEIGHT]
+
+
+@inline
+def _ways(
+    sink: Counter, tree: Tree, nodes: Array, marks: Array, above: int
+) -> tuple[int, float, float]:
+    """The number of ways to fill the roles whose mark is above a value, exact and as a float, and
+    their weight. k roles in one node of N points can be filled in C(N, k) ways."""
+    exact, rough, weight, role = 1, 1.0, 1.0, 0
+    while role < len(nodes):
+        run, size, ways = 0, tree.n_points(nodes[role]), 1
+        while marks[role] > above and role + run < len(nodes) and nodes[role + run] == nodes[role]:
+            run += 1
+            # Divided first, so that no step is larger than the result.
+            ways = ways // run * (size - run + 1) + ways % run * (size - run + 1) // run
+            rough *= (size - run + 1) / run
+        exact, weight, role = (
+            exact * ways,
+            weight * sink.products[nodes[role], run],
+            role + max(run, 1),
+        )
+    return exact, rough, weight
 
 
 @compiled_methods
@@ -63,9 +85,13 @@ class ShapeHistogram(NamedTuple):
     table: Array  # (n + 1, n): squared distances, then each point's sum of them
     ranked: Array
     matrix: Array
-    sums: Array  # (seeds, cells, 3)
+    sums: Array  # (histograms, cells, 3)
+    rows_of_seed: Array  # (seeds, n): the histogram of each patch that its tuples touch, or -1
 
     def add_nodes(self, tree: Tree, nodes: Array, seed: int) -> None:
+        """Never called."""
+
+    def multiply_by_clumps(self, tree: Tree, nodes: Array, stand_ins: Array) -> None:
         """Never called."""
 
     def add_each(
@@ -80,7 +106,9 @@ class ShapeHistogram(NamedTuple):
                 product = 1.0
                 for place in chosen:
                     product *= blocks.values[row, place]
-                self.sums[seed, cell, value] += product
+                for histogram in self.rows_of_seed[seed]:
+                    if histogram >= 0:
+                        self.sums[histogram, cell, value] += product
 
     def add_sum(self, matches: int, weight: float, seed: int) -> None:
         """The tuples have been binned one by one."""

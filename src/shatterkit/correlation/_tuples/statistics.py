@@ -25,8 +25,11 @@ from shatterkit._inputs.checks import (
 from shatterkit._inputs.files import PathLike
 from shatterkit._inputs.jobs import job
 from shatterkit.catalog import Catalog, Points, as_catalogs
-from shatterkit.correlation._covariance.patches import Patches, Patching, Tally
+from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
+from shatterkit.correlation._covariance.tallies import (
+    Tally,
+)
 from shatterkit.correlation._estimators import coefficients, shot_noise
 from shatterkit.correlation._pairs.clustering import data_and_randoms
 from shatterkit.correlation._tuples.matchers import Matcher, as_thresholds, matching_variant
@@ -294,7 +297,7 @@ def clustering_tuples(
             bounds.append([[each.low for each in found], [each.high for each in found]])
         else:
             tallies[f"term{k}"] = _stacked([search.count().tally for search in searches])
-            bounds.append([tallies[f"term{k}"].total[:, 1]] * 2)
+            bounds.append([tallies[f"term{k}"].weight] * 2)
     moments = tallies["n_d"].total, tallies["n_r"].total
     terms = (
         np.array(bounds)
@@ -302,7 +305,7 @@ def clustering_tuples(
     )
     excess = np.sort(terms[:-1], axis=1).sum(axis=0)
     corners = ratio(excess[:, None], np.abs(terms[-1])).reshape(4, -1) + (-1) ** order
-    noise = shot_noise(tallies[f"term{order}"].total[:, 1], *moments, order)
+    noise = shot_noise(tallies[f"term{order}"].weight, *moments, order)
     return TupleClustering._from_sums(
         {"zeta": _by_matcher(list(noise), low)},
         sums=pack(patching, tallies),
@@ -356,7 +359,7 @@ def find_tuples(
         (seeds, _), size = task
         slots = search.run(lambda: search.counter(len(seeds), size), seeds, wholes=False)[0].listed
         variants = np.zeros(len(slots), np.int64)
-        _match_each(forest.tree, search.matcher, search.follows, slots, variants)
+        _match_each(forest.tree, search.matcher, slots, variants)
         rows = np.empty_like(slots)
         np.put_along_axis(
             rows, search.sorting[search.orderings[variants]], forest.tree.order[slots], axis=1
@@ -378,8 +381,6 @@ def find_tuples(
 
 
 @kernel
-def _match_each(
-    tree: Tree, matcher: Matcher, follows: Array, slots: Array, variants: Array
-) -> None:
+def _match_each(tree: Tree, matcher: Matcher, slots: Array, variants: Array) -> None:
     for row in range(len(slots)):
-        variants[row] = matching_variant(tree, matcher, follows, slots[row])
+        variants[row] = matching_variant(tree, matcher, slots[row])

@@ -1,0 +1,170 @@
+"""Sums over tuples of points, in total and patch by patch.
+
+The last axis of any array of sums starts with the number of tuples and their weight. A statistic's
+own values follow.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.vector import read, store
+from shatterkit.errors import TooLargeError
+
+NUMBER, WEIGHT, OWN = range(3)
+
+
+def number_of(sums: Array) -> Array:
+    """The number of tuples."""
+    return sums[..., NUMBER]
+
+
+def weight_of(sums: Array) -> Array:
+    """The sum of the products of their weights."""
+    return sums[..., WEIGHT]
+
+
+def by_name(sums: Array, **widths: int) -> dict[str, Array]:
+    """A statistic's own values, given each one's name and width in the order that they are kept."""
+    starts = OWN + np.cumsum([0, *widths.values()])
+    return {
+        name: sums[..., start] if width == 1 else sums[..., start : start + width]
+        for (name, width), start in zip(widths.items(), starts, strict=False)
+    }
+
+
+def require_countable(count: float) -> None:
+    """Refuse a count that 64 bits cannot hold."""
+    if count > 9e18:
+        raise TooLargeError(
+            f"at least {count:.2g} tuples match, too many for 64 bits; estimate_tuples can sample them"
+        )
+
+
+class Entries(NamedTuple):
+    """How the rows of a task's sums enter the patches' own: one entry for each row and patch."""
+
+    row: Array
+    patch: Array
+    touching: Array  # 1, or 1/2 where each tuple comes in two rows that name this patch
+    share: Array  # that, times the fraction of a tuple's points that lie in the patch
+
+    @classmethod
+    def of(cls, row: Any, patch: Any, touching: Any, share: Any) -> Self:
+        """From numbers and arrays that broadcast together."""
+        columns = np.broadcast_arrays(row, patch, touching, share)
+        kinds = np.int64, np.int64, float, float
+        return cls(*(np.array(x, kind).ravel() for x, kind in zip(columns, kinds, strict=True)))
+
+    @classmethod
+    def of_tuples(cls, patches: Array) -> Self:
+        """For rows whose tuples all have their points in the same patches, as (rows, points)."""
+        patches = np.sort(patches, axis=1)
+        is_new = np.diff(patches, axis=1, prepend=-1) > 0
+        share = (patches[:, :, None] == patches[:, None]).mean(axis=2)
+        return cls.of(np.nonzero(is_new)[0], patches[is_new], 1, share[is_new])
+
+
+class PatchSums(NamedTuple):
+    """What a task returns: a few histograms for each patch that it met."""
+
+    sums: Array  # (rows, bins, values)
+    entries: Entries
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums in a grid of bins."""
+
+    count: Array
+    """The number of tuples in each bin, exactly."""
+    total: Array
+    touching: Array
+    """By patch: over the tuples with any point in it."""
+    share: Array
+    """By patch: over all tuples, each times its fraction of points in it."""
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.count, self.total, self.touching, self.share]
+
+    @property
+    def weight(self) -> Array:
+        return weight_of(self.total).copy()
+
+    def add(self, part: PatchSums, first_value: int = 0) -> None:
+        """Add a task's sums, of which this tally keeps the values from `first_value` on."""
+        shape = self.count.size, self.total.shape[-1]
+        flat = _Flat(
+            self.count.reshape(-1),
+            self.total.reshape(shape),
+            self.touching.reshape(-1, *shape),
+            self.share.reshape(-1, *shape),
+        )
+        _add_entries(
+            frozen(np.ascontiguousarray(part.sums)),
+            first_value,
+            part.entries,
+            flat,
+            np.zeros(shape),
+        )
+
+    def combined(self, factors: Array) -> "Tally":
+        """The tally whose own values are the sums of these ones, times a matrix."""
+        matrix = np.zeros(np.add(np.shape(factors), OWN))
+        matrix[:OWN, :OWN], matrix[OWN:, OWN:] = np.eye(OWN), factors
+        return Tally(self.count, *(x @ matrix for x in self.arrays[1:]))
+
+
+def fill_tallies(
+    tallies: Sequence[Tally],
+    work: Callable[[Any], PatchSums],
+    tasks: Sequence[Any],
+    runner: Runner,
+    label: str,
+    part_bytes: float,
+) -> None:
+    """Run the tasks. Each tally in turn takes its number of the values that they return."""
+    firsts = np.cumsum([0, *(tally.total.shape[-1] for tally in tallies)]).tolist()
+
+    def merge(_: Any, part: PatchSums) -> None:
+        for tally, first in zip(tallies, firsts, strict=False):
+            tally.add(part, first)
+
+    totals = [x for tally in tallies for x in tally.arrays]
+    runner.accumulate(work, tasks, merge, totals, label, part_bytes)
+    require_countable(max(number_of(tally.total).max(initial=0) for tally in tallies))
+
+
+class _Flat(NamedTuple):
+    counts: Array
+    total: Array
+    touching: Array
+    share: Array
+
+
+@kernel
+def _add_entries(sums: Array, first: int, entries: Entries, tally: _Flat, whole: Array) -> None:
+    n_bins, n_values = whole.shape
+    for entry in range(len(entries.row)):
+        row, patch = entries.row[entry], entries.patch[entry]
+        touching, share = entries.touching[entry], entries.share[entry]
+        for cell in range(n_bins):
+            if read(sums, (row, cell, first + NUMBER)) == 0:  # as most are, in a large grid
+                continue
+            for value in range(n_values):
+                amount, at = read(sums, (row, cell, first + value)), (patch, cell, value)
+                store(whole, at[1:], read(whole, at[1:]) + share * amount)
+                if len(tally.share):
+                    store(tally.touching, at, read(tally.touching, at) + touching * amount)
+                    store(tally.share, at, read(tally.share, at) + share * amount)
+    for cell in range(n_bins):
+        whole[cell, NUMBER] = np.rint(whole[cell, NUMBER])  # thirds do not add up exactly
+        tally.counts[cell] += np.int64(min(whole[cell, NUMBER], 9.1e18))
+        for value in range(n_values):
+            tally.total[cell, value] += whole[cell, value]
