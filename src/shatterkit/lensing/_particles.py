@@ -5,6 +5,8 @@ a point mass has psi = k (ln x + 1), alpha = k w / 2x and gamma = -k w^2 / 8x^2.
 sigma has X = sin^2(sigma / 2); outside it, only a constant in psi tells it from a point.
 """
 
+from typing import NamedTuple
+
 from shatterkit._engine.arrays import WIDTH, Array
 from shatterkit._engine.jit.compiler import inline
 from shatterkit._engine.simd.elementary import log, polynomial
@@ -51,23 +53,23 @@ def potential_offset(disc: Vec) -> Vec:
     return 1.5 - disc - (1.0 - disc) * (1.0 - disc) * _excess(disc)
 
 
+class Run(NamedTuple):
+    """Consecutive points."""
+
+    coords: Array
+    first: int
+    end: int
+
+
 @inline
-def add_particles(
-    targets: Array,
-    start: int,
-    stop: int,
-    sources: Array,
-    values: Array,
-    first: int,
-    end: int,
-    out: Array,
-) -> None:
+def add_particles(at: Run, of: Run, values: Array, out: Array) -> None:
     """Add the fields of a run of sources to a run of targets."""
-    for i in range(start, stop, WIDTH):
+    targets, sources = at.coords, of.coords
+    for i in range(at.first, at.end, WIDTH):
         x, y, z = load(targets, (0, i)), load(targets, (1, i)), load(targets, (2, i))
         south, east = global_basis(x, y, z)
         sums = zeros_like((0, 0, 0, 0, 0, 0, 0))
-        for j in range(first, end):
+        for j in range(of.first, of.end):
             dx, dy, dz = (
                 x - read(sources, (0, j)),
                 y - read(sources, (1, j)),

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from shatterkit._engine.arrays import WIDTH, Array
+import numpy as np
+
+from shatterkit._engine.arrays import WIDTH, Array, frozen
 from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.simd.elementary import log
 from shatterkit._engine.simd.vector import (
@@ -16,7 +18,8 @@ from shatterkit._engine.simd.vector import (
     total,
     where,
 )
-from shatterkit._engine.trees.tree import Tree
+from shatterkit._engine.trees.clumps import CLUMP, find_clumps
+from shatterkit._engine.trees.tree import Tree, node_extremes, node_sums
 from shatterkit._engine.walkers.pairs import DIRECT, OPEN_A, OPEN_B, TAKE, Visit
 from shatterkit.lensing._caps import WIDEST_CAP, Caps, global_basis, times
 from shatterkit.lensing._particles import (
@@ -25,6 +28,7 @@ from shatterkit.lensing._particles import (
     POTENTIAL,
     SHEAR,
     STRENGTH,
+    Run,
     add_particles,
     potential_offset,
 )
@@ -99,6 +103,26 @@ def _expand_points(
         out[row] = total(load(sums, (row, 0))) * (1.0 if row < 4 else -2.0 / (row // 2 - 1))
 
 
+class Clumps(NamedTuple):
+    """For each source node, the one particle that it amounts to. Empty if none does."""
+
+    coords: Array
+    values: Array  # its strength is NaN where there is none
+
+
+def merged_clumps(tree: Tree, values: Array) -> Clumps:
+    """Those of nodes whose particles all have one place and one size."""
+    kinds = find_clumps(tree)
+    if not len(kinds):
+        return Clumps(frozen(np.zeros((3, 0))), frozen(np.zeros((2, 0))))
+    least, greatest = node_extremes(tree, values[DISC]).T
+    merged = np.empty((2, len(kinds)))
+    strengths = node_sums(tree, values)[:, STRENGTH]
+    merged[STRENGTH] = np.where((kinds == CLUMP) & (least == greatest), strengths, np.nan)
+    merged[DISC] = greatest
+    return Clumps(frozen(np.ascontiguousarray(tree.bounds[:, :3].T)), frozen(merged))
+
+
 @compiled_methods
 class LensRule(NamedTuple):
     """Tree `a` holds the targets. Without expansions (`direct`), every pair is summed."""
@@ -108,10 +132,15 @@ class LensRule(NamedTuple):
     values: Array
     smoothing: Array  # each source node's widest disc, in radians
     multipoles: Array
+    clumps: Clumps
     locals_: Array
     queue: Queue
     out: Array
     direct: bool
+
+    def is_merged(self, node: int) -> bool:
+        values = self.clumps.values
+        return values.shape[1] > 0 and not math.isnan(values[STRENGTH, node])
 
     def judge(self, a: Tree, b: Tree, visit: Visit) -> tuple[int, int, int]:
         if self.direct:
@@ -129,6 +158,8 @@ class LensRule(NamedTuple):
         )
         if max(here, there) <= WIDEST_CAP and math.sqrt(chord2) > needed:
             return TAKE, 0, 0
+        if self.is_merged(visit.b):
+            return DIRECT if a.is_leaf(visit.a) or here <= there else OPEN_A, 0, 0
         return OPEN_A if here > there else OPEN_B, 0, 0
 
     def take(self, a: Tree, b: Tree, visit: Visit) -> None:
@@ -144,13 +175,15 @@ class LensRule(NamedTuple):
         )
 
     def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
-        start, stop, first, end = (
-            a.first_slot(visit.a),
-            a.end_slot(visit.a),
-            b.first_slot(visit.b),
-            b.end_slot(visit.b),
+        coords, values, sources = (
+            b.coords,
+            self.values,
+            (b.first_slot(visit.b), b.end_slot(visit.b)),
         )
-        add_particles(a.coords, start, stop, b.coords, self.values, first, end, self.out)
+        if self.is_merged(visit.b):
+            coords, values, sources = self.clumps.coords, self.clumps.values, (visit.b, visit.b + 1)
+        targets = Run(a.coords, a.first_slot(visit.a), a.end_slot(visit.a))
+        add_particles(targets, Run(coords, sources[0], sources[1]), values, self.out)
 
 
 @kernel

@@ -29,7 +29,7 @@ from shatterkit.lensing._particles import (
     SKIPPED,
     STRENGTH,
 )
-from shatterkit.lensing._passes import LensRule, order_for, pass_down, pass_up
+from shatterkit.lensing._passes import LensRule, merged_clumps, order_for, pass_down, pass_up
 from shatterkit.lensing._translate import make_queue, row_length
 from shatterkit.neighbors._nearest_rule import kth_distance2
 from shatterkit.neighbors._search import checked_k
@@ -109,6 +109,7 @@ class Solver:
         self._smoothing = frozen(
             2 * np.arcsin(np.sqrt(node_extremes(tree, self._values[DISC])[:, 1].clip(0)))
         )
+        self._clumps = merged_clumps(tree, self._values)
         self._multipoles = aligned((len(tree.links), row_length(self._order)))
         for level in reversed(levels_of(tree) if self._tol and len(self._sources) else []):
 
@@ -201,7 +202,7 @@ class Solver:
         fields = tuple(np.zeros(len(sky), kind) for kind in (float, complex, complex, float, float))
 
         def work(node: int) -> None:
-            sources = self._caps, self._values, self._smoothing, self._multipoles
+            sources = self._caps, self._values, self._smoothing, self._multipoles, self._clumps
             rule = LensRule(
                 caps, *sources, expansions, make_queue(self._order), out, self._tol == 0
             )

@@ -24,6 +24,7 @@ from shatterkit.correlation._fields.kinds import (
     Spin,
     Step,
     components_along,
+    scaled,
 )
 from shatterkit.correlation._fields.samples import Sample
 
@@ -132,7 +133,14 @@ class Products(NamedTuple):
     def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
         (here, there), step, inverse2 = pairs.ends(), pairs.step(), 1.0 / pairs.tangent_length2()
         a = components_along(self.left, here, step, inverse2)
-        b = components_along(self.right, there, step, inverse2)
+        b, excess = (
+            self.right.components(self.right.projected(there, step)),
+            self.right.excess(inverse2),
+        )
+        if len(a) == 1:  # which saves a multiplication
+            a = scaled(a, excess, 0)
+        else:
+            b = scaled(b, excess, 0)
         return (pairs.product(NUMBER), pairs.product(WEIGHT)) + outer(a, b)
 
     def node_factors(self, sample: Sample, end: int) -> Array | None:

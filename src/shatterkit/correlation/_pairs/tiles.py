@@ -34,7 +34,8 @@ def tiles(left: Tree, right: Tree, reach2: float, unique: bool, n_bins: int) -> 
     piece, root = np.nonzero(near)
     seeds, patches = np.column_stack([nodes[piece], root]), np.column_stack([homes[piece], root])
     if right.n_roots == 1:
-        return [_tile(seeds[n : n + 1], patches[n : n + 1]) for n in range(len(seeds))]
+        _, rows_of_seed, entries = _tile(seeds[:1], patches[:1])
+        return [Tile(seed[None], rows_of_seed, entries) for seed in seeds]
     pairs = left.sizes[nodes[piece]] * right.sizes[root].astype(float)
     n_tasks = int(np.clip(pairs.sum() / (_PAIRS_PER_BIN * n_bins), _FEWEST_TASKS, _TASKS))
     # Within a patch, pairs are closer and so cost more.

@@ -51,6 +51,7 @@ DISTANCE2, KEY, BASE2, VALUES = range(4)
 """Rows of a list of points, after its coordinates. The rows of `Blocks.values` come last."""
 
 _EVERY_ROOT = -1
+RINGS = 16
 BATCH = 16 * WIDTH
 COLLINEAR = 1e-9  # the sine of an angle below which a triangle has no handedness
 
@@ -75,6 +76,7 @@ class TriangleLists(NamedTuple):
     apex: Array
     near: Array
     far: Array
+    ring_ends: Array  # in `near`, which is sorted by distance from the apex
     batch: Array  # the near corners that make a triangle with this apex and far corner
     values: Array  # of the batch, triangle by triangle
     binned: Array  # for each of those that has a bin: its number << 8 | its place in the batch
@@ -133,9 +135,10 @@ class TriangleRule(NamedTuple):
             return True
         first, end = blocks.block_of(nodes[APEX])
         for i in range(first, end if n_fars else first):
-            n_near = _gather(tree, self.source, i, nears[:n_nears], near_reach, lists.near)
+            n_near = _gather(tree, self.source, i, nears[:n_nears], near_reach, lists.far)
             if n_near == 0:
                 continue
+            _sort_into_rings(lists, len(tree.axes), n_near, grid.reach2)
             n_far = _gather(tree, self.source, i, fars[:n_fars], far_reach, lists.far)
             for axis in range(len(tree.axes)):
                 lists.apex[axis, 0] = blocks.coords[axis, i]
@@ -144,7 +147,8 @@ class TriangleRule(NamedTuple):
             for k in range(n_far):
                 if poll(halt):
                     return False
-                _sum_around(self, tree, self.source.keys[i], k, n_near)
+                ring = _ring_of(read(lists.far, (len(tree.axes) + DISTANCE2, k)), grid.reach2)
+                _sum_around(self, tree, self.source.keys[i], k, read(lists.ring_ends, ring))
         return True
 
 
@@ -166,8 +170,34 @@ def _gather(tree: Tree, source: Source, i: int, nodes: Array, reach: Reach, out:
                     values = load(blocks.values, (row, j))
                     pack(out, (dimension + VALUES + row, filled), keep, values)
                 filled += count(keep)
-    store(out, (dimension + DISTANCE2, filled), splat(np.nan))
     return filled
+
+
+@inline
+def _ring_of(distance2: float, reach2: float) -> int:
+    return min(int(distance2 / reach2 * RINGS), RINGS - 1)
+
+
+@subroutine
+def _sort_into_rings(lists: TriangleLists, dimension: int, length: int, reach2: float) -> None:
+    """Move the near corners, gathered in `far`, to `near` in rings of distance from the apex.
+
+    A far corner then needs to meet only those up to its own ring.
+    """
+    gathered, near, ends = lists.far, lists.near, lists.ring_ends
+    ends[:] = 0
+    for j in range(length):
+        ring = _ring_of(read(gathered, (dimension + DISTANCE2, j)), reach2)
+        store(ends, ring + 1, read(ends, ring + 1) + 1)
+    for ring in range(RINGS):  # each ring's start, which moves on to its end as it is filled
+        ends[ring + 1] += ends[ring]
+    for j in range(length):
+        ring = _ring_of(read(gathered, (dimension + DISTANCE2, j)), reach2)
+        place = read(ends, ring)
+        store(ends, ring, place + 1)
+        for row in range(len(near)):
+            store(near, (row, place), read(gathered, (row, j)))
+    store(near, (dimension + DISTANCE2, length), splat(np.nan))
 
 
 @inline

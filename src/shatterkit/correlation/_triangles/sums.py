@@ -15,6 +15,7 @@ from shatterkit.correlation._fields.samples import Sample
 from shatterkit.correlation._triangles.patch_sums import Histograms, layout
 from shatterkit.correlation._triangles.rule import (
     BATCH,
+    RINGS,
     VALUES,
     Source,
     TriangleGrid,
@@ -52,6 +53,7 @@ def sum_triangles(
             aligned((height, WIDTH)),
             aligned((height, capacity)),
             aligned((height, capacity)),
+            np.zeros(RINGS + 1, np.int64),
             aligned((height, BATCH + WIDTH)),
             aligned((BATCH + WIDTH) * shape[1]),
             aligned(BATCH + WIDTH, np.int64),

@@ -3,6 +3,9 @@
 Each point of the first role gathers a list of candidates for every other role. Fixing the next point
 filters the remaining lists, a vector at a time, and so on down to the last role, whose survivors go to
 a *sink* that counts, lists or bins them. The *depth* is the number of points fixed so far.
+
+Any k points of a clump match alike. So one set of k stands in for all, and the sink multiplies what it
+finds by the number of such sets.
 """
 
 from typing import Any, NamedTuple
@@ -25,10 +28,10 @@ from shatterkit._engine.simd.vector import (
     total,
     where,
 )
+from shatterkit._engine.trees.clumps import CLUMP
 from shatterkit._engine.trees.tree import Tree, distance2, may_wrap, point_range
 from shatterkit._engine.walkers.tuples import Reach, list_blocks
 from shatterkit.correlation._fields.kinds import WEIGHT
-from shatterkit.correlation._tuples.clumps import CLUMP
 
 PLACE, LIST_WEIGHT, VARIANTS = range(3)
 """Rows of a list, after its coordinates. From VARIANTS on come the bits of those still possible."""
@@ -76,31 +79,35 @@ def enumerate_tuples(rule: Any, tree: Tree, nodes: Array, seed: int, halt: Array
     lists, order, top = rule.lists, len(nodes), len(tree.axes)
     wraps = _prepare(rule, tree, nodes)
     first, end = _places_of(rule, nodes[0], 0)
+    found, finished = (0, splat(0.0)), True
     for i in range(first, first if rule.needed[0] else end):
         lists.chosen[0] = i
         lists.weight[0] = 1.0 if lists.stand_ins[0] else rule.blocks.values[WEIGHT, i]
-        depth = 1 if _gather(rule, tree, i, wraps) else 0
+        depth = 1 if finished and _gather(rule, tree, i, wraps) else 0
         lists.cursor[1] = 0
         if depth and order == 2:
-            _finish(rule, tree, _Fixed(lists.candidates[0], 0, 0, wraps), seed)
+            found = _finish(rule, tree, _Fixed(lists.candidates[0], 0, 0, wraps), seed, found)
             continue
         while depth:
             if lists.work[0] > rule.budget or poll(halt):
-                return False
-            own, at = lists.list_of[depth, depth], lists.cursor[depth]
-            if at == lists.length[own]:
+                finished = False
+                break
+            own, at = read(lists.list_of, (depth, depth)), read(lists.cursor, depth)
+            if at == read(lists.length, own):
                 depth -= 1
                 continue
-            lists.cursor[depth] += 1
+            store(lists.cursor, depth, at + 1)
             fixed = _Fixed(lists.candidates[own], at, depth, wraps)
-            lists.chosen[depth] = fixed.list[top + PLACE, at]
-            lists.weight[depth] = lists.weight[depth - 1] * fixed.list[top + LIST_WEIGHT, at]
+            store(lists.chosen, depth, read(fixed.list, (top + PLACE, at)))
+            weight = read(lists.weight, depth - 1) * read(fixed.list, (top + LIST_WEIGHT, at))
+            store(lists.weight, depth, weight)
             if depth == order - 2:
-                _finish(rule, tree, fixed, seed)
+                found = _finish(rule, tree, fixed, seed, found)
             elif _narrow(rule, tree, fixed):
                 depth += 1
                 lists.cursor[depth] = 0
-    return True
+    rule.sink.add_sum(tree, nodes, lists.stand_ins, (found[0], total(found[1])), seed)
+    return finished
 
 
 @inline
@@ -124,8 +131,6 @@ def _prepare(rule: Any, tree: Tree, nodes: Array) -> bool:
         lists.stand_ins[role] = 0
         for other in range(order if len(rule.clumps) and rule.clumps[nodes[role]] == CLUMP else 0):
             lists.stand_ins[role] += nodes[other] == nodes[role]
-    if len(rule.clumps):
-        rule.sink.multiply_by_clumps(tree, nodes, lists.stand_ins)
     for role in range(1, order):
         lists.follows[role] = rule.follows[role] and overlap(tree, nodes[role - 1], nodes[role])
         for depth in range(1, min(role, order - 2) + 1 if order > 2 else 2):
@@ -248,13 +253,15 @@ def _narrow(rule: Any, tree: Tree, fixed: _Fixed) -> bool:
 
 
 @inline
-def _finish(rule: Any, tree: Tree, fixed: _Fixed, seed: int) -> None:
-    """With all points but the last fixed, hand the matches to the sink."""
+def _finish(
+    rule: Any, tree: Tree, fixed: _Fixed, seed: int, found: tuple[int, Vec]
+) -> tuple[int, Vec]:
+    """With all points but the last fixed, show the sink each match, and add to their number and weight."""
     lists, matcher, top = rule.lists, rule.matcher, len(tree.axes)
     depth, last = fixed.role, fixed.role + 1
-    source = lists.list_of[max(depth, 1), last]
-    there, length = lists.candidates[source], lists.length[source]
-    least = float(lists.chosen[depth]) if lists.follows[last] else -1.0
+    source = read(lists.list_of, (max(depth, 1), last))
+    there, length = lists.candidates[source], read(lists.length, source)
+    least = float(read(lists.chosen, depth)) if lists.follows[last] else -1.0
     start = fixed.at // WIDTH * WIDTH if depth and source == lists.list_of[depth, depth] else 0
     lists.work[0] += (length - start) // WIDTH + 1
     # Bits that survive from a matcher with one variant say nothing, so skip them.
@@ -273,4 +280,4 @@ def _finish(rule: Any, tree: Tree, fixed: _Fixed, seed: int) -> None:
         matches += count(keep)
         weight = where(keep, weight + load(there, (top + LIST_WEIGHT, j)), weight)
         rule.sink.add_each(tree, rule.blocks, lists.chosen, places, keep, seed)
-    rule.sink.add_sum(matches, lists.weight[depth] * total(weight), seed)
+    return found[0] + matches, found[1] + read(lists.weight, depth) * weight

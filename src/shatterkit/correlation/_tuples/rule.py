@@ -14,9 +14,9 @@ import numpy as np
 from shatterkit._engine.arrays import Array
 from shatterkit._engine.jit.compiler import compiled_methods, inline, subroutine
 from shatterkit._engine.trees.cells import Blocks
+from shatterkit._engine.trees.clumps import CLUMP, HOLDS_CLUMP
 from shatterkit._engine.trees.tree import Tree, node_range
 from shatterkit._engine.walkers.tuples import ENUMERATE, EXCLUDE, INCLUDE
-from shatterkit.correlation._tuples.clumps import CLUMP, HOLDS_CLUMP
 from shatterkit.correlation._tuples.enumeration import TupleLists, enumerate_tuples, overlap
 from shatterkit.correlation._tuples.matchers import Matcher
 

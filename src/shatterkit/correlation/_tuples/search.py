@@ -11,6 +11,7 @@ from shatterkit._engine.jit.compiler import kernel
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.trees.build import build_tree
 from shatterkit._engine.trees.cells import Blocks, points_only
+from shatterkit._engine.trees.clumps import find_clumps
 from shatterkit._engine.trees.tree import Tree, to_slots
 from shatterkit._engine.walkers.tuple_tasks import GrowingLists, seeds_by_task
 from shatterkit._engine.walkers.tuples import walk_tuples
@@ -24,7 +25,6 @@ from shatterkit.correlation._covariance.tallies import (
     number_of,
     require_countable,
 )
-from shatterkit.correlation._tuples.clumps import find_clumps
 from shatterkit.correlation._tuples.enumeration import VARIANTS, TupleLists
 from shatterkit.correlation._tuples.matchers import Matcher, make_matcher
 from shatterkit.correlation._tuples.rule import TupleRule
@@ -187,8 +187,7 @@ class Search(Walk):
         """An empty sink."""
         sums, listed = np.zeros((n_seeds, 2)), np.empty((room, self.order), np.int64)
         counts, n_listed = np.zeros(n_seeds, np.int64), np.zeros(1, np.int64)
-        once = np.ones(1, np.int64), np.ones(2)
-        return Counter(self.forest.products, counts, sums, listed, n_listed, *once)
+        return Counter(self.forest.products, counts, sums, listed, n_listed)
 
     def count(self, budget: int = UNLIMITED) -> Counted:
         """Count exactly, unless the runner halts or a task exceeds its share of `budget`."""

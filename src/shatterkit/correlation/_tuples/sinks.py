@@ -13,6 +13,8 @@ from shatterkit.correlation._covariance.tallies import WEIGHT as SUM_WEIGHT
 from shatterkit.correlation._fields.kinds import FIELD, NUMBER, WEIGHT
 from shatterkit.correlation._triangles.rule import COLLINEAR
 
+Found = tuple[int, float]  # a number of matches, and their weight
+
 
 @compiled_methods
 class Counter(NamedTuple):
@@ -23,18 +25,9 @@ class Counter(NamedTuple):
     sums: Array  # by seed: the count as a float, which reveals an overflow, and the weight
     listed: Array
     n_listed: Array
-    copies: Array  # how many tuples each match stands for
-    factors: Array  # that as a float, and the factor on its weight
 
     def add_nodes(self, tree: Tree, nodes: Array, seed: int) -> None:
-        exact, rough, weight = _ways(self, tree, nodes, nodes, -1)
-        self.counts[seed] += exact
-        self.sums[seed, SUM_NUMBER] += rough
-        self.sums[seed, SUM_WEIGHT] += weight
-
-    def multiply_by_clumps(self, tree: Tree, nodes: Array, stand_ins: Array) -> None:
-        ways = _ways(self, tree, nodes, stand_ins, 0)
-        self.copies[0], self.factors[SUM_NUMBER], self.factors[SUM_WEIGHT] = ways
+        _add(self, _ways(self, tree, nodes, nodes, -1), (1, 1.0), seed)
 
     def add_each(
         self, tree: Tree, blocks: Blocks, chosen: Array, places: Vec, keep: Mask, seed: int
@@ -47,10 +40,15 @@ class Counter(NamedTuple):
             self.n_listed[0] += 1
             bits &= bits - 1
 
-    def add_sum(self, matches: int, weight: float, seed: int) -> None:
-        self.counts[seed] += matches * self.copies[0]
-        self.sums[seed, SUM_NUMBER] += matches * self.factors[SUM_NUMBER]
-        self.sums[seed, SUM_WEIGHT] += weight * self.factors[SUM_WEIGHT]
+    def add_sum(self, tree: Tree, nodes: Array, stand_ins: Array, found: Found, seed: int) -> None:
+        _add(self, _ways(self, tree, nodes, stand_ins, 0), found, seed)
+
+
+@inline
+def _add(sink: Counter, ways: tuple[int, float, float], found: Found, seed: int) -> None:
+    sink.counts[seed] += ways[0] * found[0]
+    sink.sums[seed, SUM_NUMBER] += ways[1] * found[0]
+    sink.sums[seed, SUM_WEIGHT] += ways[2] * found[1]
 
 
 @inline
@@ -91,9 +89,6 @@ class ShapeHistogram(NamedTuple):
     def add_nodes(self, tree: Tree, nodes: Array, seed: int) -> None:
         """Never called."""
 
-    def multiply_by_clumps(self, tree: Tree, nodes: Array, stand_ins: Array) -> None:
-        """Never called."""
-
     def add_each(
         self, tree: Tree, blocks: Blocks, chosen: Array, places: Vec, keep: Mask, seed: int
     ) -> None:
@@ -110,7 +105,7 @@ class ShapeHistogram(NamedTuple):
                     if histogram >= 0:
                         self.sums[histogram, cell, value] += product
 
-    def add_sum(self, matches: int, weight: float, seed: int) -> None:
+    def add_sum(self, tree: Tree, nodes: Array, stand_ins: Array, found: Found, seed: int) -> None:
         """The tuples have been binned one by one."""
 
 

@@ -1,7 +1,6 @@
 """Clumps: nodes whose many points all lie in one place.
 
-Any k points of a clump match alike. So one set of k stands in for all of them, and what it finds is
-multiplied by the number of such sets. Without that, three clumps of N points would take N^3 steps.
+No opening ever parts them, so a rule that would pair them point by point lets a few stand in for all.
 """
 
 import numpy as np
