@@ -139,6 +139,7 @@ class Call:
     sums: tuple = ()  # other fields to which a weight of 0 adds nothing
     negative: bool = True  # whether a weight below 0 has a meaning
     too_far: dict | None = None  # options that reach beyond half a box
+    with_array: Callable | None = None  # of an array in place of the catalogue, and that catalogue
 
 
 def call(function, spaces, expected=None, *more, given=lambda c: (), **options):
@@ -150,6 +151,7 @@ def call(function, spaces, expected=None, *more, given=lambda c: (), **options):
         lambda c, **run: function(c, *given(c), *more, **options | run),
         spaces,
         expected,
+        with_array=lambda x, c: function(x, *given(c), *more, **options),
         **traits,
     )
 

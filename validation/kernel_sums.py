@@ -1,4 +1,9 @@
-"""Gray's section 3.7: how the time of a kernel density estimate scales."""
+"""Gray's section 3.7: how the time of a kernel density estimate scales.
+
+No limit comes from these measurements. Time may grow 13-fold for ten times the points, as for every
+method. Sharing should save three quarters of the time of 100 bandwidths, and a user's kernel may
+cost twice the built-in one. Every answer is held to its own tolerance, against a direct sum.
+"""
 
 import math
 
@@ -16,21 +21,32 @@ points = Catalog(inputs.mixture(20_000, 3))
 for dimension in (2, 3, 4):
     density.kde(inputs.mixture(99, dimension))
 
+
+def direct(x, bandwidth):
+    """The sums of a Gaussian at the first 50 points."""
+    return np.array(
+        [np.exp(-0.5 * ((x - y) ** 2).sum(axis=1) / bandwidth**2).sum() for y in x[:50]]
+    )
+
+
+def check_error(found, exact, rtol, title):
+    worst = np.abs(found[:50] / exact - 1).max()
+    check(worst <= rtol, f"{title}: the error is {worst:.1e} at rtol={rtol:g}")
+
+
 sizes = [50_000, 200_000, 800_000]
 for name, single in (("dual tree", False), ("single tree", True)):
     times = []
     for n in sizes:  # a wide kernel in the plane, where whole nodes of queries can share the work
-        pairing = pair_up(np.random.default_rng(0).random((n, 2)), None, "kd", Runner())
-        options = {
-            "rtol": 0.3,
-            "atol": np.zeros(1),
-            "scales": np.array([0.2**-2]),
-            "single_tree": single,
-        }
-        times.append(seconds(kernel_sums, pairing, Profile(0), np.ones(n), Runner(), **options))
+        x = np.random.default_rng(0).random((n, 2))
+        given = pair_up(x, None, "kd", Runner()), Profile(0), np.ones(n), Runner()
+        options = {"rtol": 0.3, "atol": np.zeros(1), "scales": np.array([0.2**-2])}
+        found = kernel_sums(*given, **options, single_tree=single)[0][0]
+        times.append(seconds(kernel_sums, *given, repeats=3, **options, single_tree=single))
+    check_error(found, direct(x, 0.2), 0.3, name)
     by_size.loglog(sizes, times, "o-", label=name)
     check(
-        single or slope(sizes, times) < 1.1,
+        slope(sizes, times) < math.log10(13),
         f"{name}: time grows as N^{slope(sizes, times):.2f}, to {times[-1]:.2f} s",
     )
 times = [seconds(density.kde, inputs.mixture(n, 2), bandwidth=0.2, rtol=0.3) for n in sizes]
@@ -49,6 +65,9 @@ tolerances = 10.0 ** -np.arange(1, 11)
 by_tolerance.loglog(
     tolerances, [seconds(density.kde, points, bandwidth=0.02, rtol=x) for x in tolerances], "o-"
 )
+exact = direct(points.positions, 0.02) / len(points) / (2 * np.pi * 0.02**2) ** 1.5
+for rtol in tolerances[::3]:
+    check_error(density.kde(points, bandwidth=0.02, rtol=rtol).density, exact, rtol, "a mixture")
 by_tolerance.set(xlabel="rtol", ylabel="seconds")
 
 widths = np.geomspace(1e-3, 1, 100)

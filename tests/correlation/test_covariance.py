@@ -1,5 +1,7 @@
 """Errors from patches: against direct sums, peers, and noise whose variance is known."""
 
+import itertools
+import tracemalloc
 import warnings
 
 import brute
@@ -10,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import shatterkit
 from shatterkit import Catalog, correlation, mocks
-from shatterkit.errors import ShatterkitWarning
+from shatterkit._engine.running import memory, tasks
+from shatterkit.errors import ShatterkitWarning, TooLargeError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(cannot be inverted|not reliable)")
 EDGES = np.array([0.05, 0.2, 0.45])
@@ -169,3 +172,80 @@ def test_no_patch_is_left_empty_between_separate_fields(rng, count):
     )
     nearest = (sky.positions @ correlation.patch_centers(sky, count).T).argmax(axis=1)
     assert len(set(nearest)) == count
+
+
+def assert_patch_sums(result, name, patches, values):
+    """`patches` is (points, tuples), and `values` (tuples, bins) holds each tuple's weight in its bin."""
+    inside = (patches[..., None] == result.sums["labels"]).mean(axis=0)
+    for kind, part in (("touching", inside > 0), ("share", inside)):
+        found = result.sums[f"{kind}.{name}"][..., 1]
+        assert_allclose(found.reshape(len(found), -1), part.T @ values, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("cross", [False, True])
+@pytest.mark.parametrize("options", [{}, {"mu_edges": [0, 0.4, 1], "los": "z"}])
+def test_each_patch_has_the_sums_of_its_own_pairs(rng, cross, options):
+    x, patch, w = rng.random((700, 3)), rng.integers(40, size=700), rng.uniform(0.5, 2, 700)
+    a = Catalog(x, weights=w, patch=patch)
+    b = a[:300] if cross else a
+    i, j = np.nonzero(brute.each_pair(a, b))
+    r = np.linalg.norm(x[i] - x[j], axis=1)
+    bins = np.digitize(r, EDGES)[:, None] == [1, 2]
+    if options:
+        is_along = np.abs(x[i, 2] - x[j, 2]) >= 0.4 * r
+        bins = (bins[..., None] & (is_along[:, None, None] == [0, 1])).reshape(-1, 4)
+    result = correlation.pair_counts(a, b, edges=EDGES, **options)
+    assert_patch_sums(result, "pairs", patch[[i, j]], bins * (w[i] * w[j])[:, None])
+
+
+@pytest.mark.parametrize(
+    ("measure", "name"),
+    [
+        (lambda c: correlation.scalar_three_point(c, edges=[0, 0.4]), "triangles"),
+        (lambda c: correlation.scalar_three_point(c, edges=[0, 0.4], theta=1e-9), "triangles"),
+        (lambda c: correlation.count_tuples(c, upper=0.4, order=3), "tuples"),
+        (lambda c: correlation.scalar_n_point(c, order=3, edges=[0, 0.4]), "tuples"),
+    ],
+)
+def test_each_patch_has_the_sums_of_its_own_triples(rng, measure, name):
+    x, w = rng.random((90, 3)), rng.uniform(0.5, 2, 90)
+    patch = (np.floor(2 * x) @ [1, 2, 4]).astype(int)
+    corners = np.array(list(itertools.combinations(range(90), 3))).T
+    near = (np.linalg.norm(x[corners] - x[np.roll(corners, 1, 0)], axis=2) < 0.4).all(axis=0)
+    result = measure(Catalog(x, weights=w, scalar=w, patch=patch))
+    assert_patch_sums(result, name, patch[corners], (near * w[corners].prod(axis=0))[:, None])
+
+
+@pytest.mark.parametrize(
+    ("function", "n", "options"),
+    [
+        (correlation.shear_shear, 20_000, {}),
+        (correlation.tangential_shear, 10_000, {}),
+        (correlation.shear_three_point, 1500, {}),
+        (correlation.shear_multipoles, 6000, {"max_order": 2}),
+    ],
+)
+def test_cells_stay_in_their_patches(rng, function, n, options):
+    # Tight groups, each in one patch, merge into cells and yet stay in their bins.
+    places = np.repeat(rng.random((15, 2)), n // 15, axis=0)
+    x = places + 1e-7 * rng.random(places.shape)
+    c = Catalog(x, patch=np.floor(2 * places) @ [1, 2], shear=np.exp(3j * places[:, 0]) + 1)
+    given = [c] * (1 + (function is correlation.tangential_shear))
+    exact, opened = (function(*given, edges=[0.01, 0.3, 0.7], theta=x, **options) for x in (0, 0.1))
+    for name, sums in exact.sums.items():
+        assert_allclose(opened.sums[name], sums, atol=1e-4 * np.abs(sums).max(), err_msg=name)
+
+
+def test_fewer_threads_run_before_many_patches_are_refused(rng, monkeypatch):
+    c, edges = in_patches(rng, 300, 7, scalar=rng.normal(size=300)), np.linspace(0, 0.6, 9)
+    expected = correlation.scalar_three_point(c, edges=edges)
+    for module in (memory, tasks):
+        monkeypatch.setattr(module, "memory_limit", lambda: 30e6)
+    tracemalloc.start()
+    found = correlation.scalar_three_point(c, edges=edges, threads=64)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6
+    assert_allclose(found.zeta_error, expected.zeta_error, rtol=0)
+    with pytest.raises(TooLargeError, match="fewer bins or patches"):
+        correlation.scalar_three_point(c, edges=np.linspace(0, 0.6, 15))

@@ -1,9 +1,11 @@
 import brute
 import numpy as np
 import pytest
+import treecorr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from shatterkit import Catalog, correlation
+from shatterkit.correlation._pairs import sums
 from shatterkit.errors import InputError, ShatterkitWarning
 
 
@@ -188,3 +190,79 @@ def test_a_scalar_s_shot_noise_is_its_scatter(rng, measure, mean):
     ]
     errors = [getattr(each, f"{each.statistics[0]}_error") for each in results]
     assert np.std([each.vector for each in results]) == pytest.approx(np.mean(errors), rel=0.25)
+
+
+@pytest.mark.parametrize("spin", [1, 3, 4])
+def test_other_spins_equal_a_double_loop(rng, spin):
+    a, b = (brute.random_catalog(rng, n, "sky") for n in (400, 300))
+    b = Catalog.from_sky(
+        np.r_[b.ra[1:], 70], np.r_[b.dec[1:], 90], weights=b.weights, shear=b.shear
+    )
+    edges, r, weights = (
+        np.linspace(0, 180, 6),
+        brute.separations(a, b),
+        np.outer(a.weights, b.weights),
+    )
+    first = a.shear[:, None] * np.exp(-1j * spin * brute.bearings(a, b))
+    second = b.shear * np.exp(-1j * spin * (brute.bearings(b, a).T + np.pi))
+
+    def mean(values):
+        return brute.binned(edges, r, weights * values, r > 0) / brute.binned(
+            edges, r, weights, r > 0
+        )
+
+    xi = correlation.shear_shear(a, b, edges=edges, spin=spin)
+    assert_allclose(xi.xi_plus, mean(first * second.conj()).real, rtol=1e-9)
+    assert_allclose(xi.xi_minus + 1j * xi.xi_cross, mean(first * second), rtol=1e-9)
+    around = correlation.scalar_shear(a, b, edges=edges, spin=spin)
+    assert_allclose(
+        around.gamma_t + 1j * around.gamma_x, mean(a.scalar[:, None] * second), rtol=1e-9
+    )
+    with pytest.raises(InputError, match=f"has spin {spin}"):
+        xi.aperture_mass([10])
+    with pytest.raises(InputError, match="spin"):
+        correlation.shear_shear(a, edges=edges, spin=5)
+
+
+@pytest.mark.parametrize(("spin", "letter"), [(1, "V"), (3, "T"), (4, "Q")])
+def test_other_spins_equal_treecorr(rng, spin, letter):
+    ra, dec, w, re, im = rng.uniform([20, 30, 0.5, -1, -1], [40, 50, 2, 2, 1], (600, 5)).T
+    values = {f"{letter.lower()}1": re, f"{letter.lower()}2": im}
+    angles = {"ra_units": "deg", "dec_units": "deg"}
+    theirs = treecorr.Catalog(ra=ra, dec=dec, w=w, **values, **angles)
+    lenses = treecorr.Catalog(ra=dec - 10, dec=ra + 10, **angles)
+    options = {"min_sep": 1, "max_sep": 16, "nbins": 4, "sep_units": "deg", "brute": True}
+    auto, cross = (getattr(treecorr, f"{x}{letter}Correlation")(**options) for x in (letter, "N"))
+    auto.process(theirs, metric="Arc")
+    cross.process(lenses, theirs, metric="Arc")
+    ours = Catalog.from_sky(ra, dec, weights=w, shear=re + 1j * im)
+    options = {"edges": np.geomspace(1, 16, 5), "spin": spin}
+    xi = correlation.shear_shear(ours, **options)
+    around = correlation.tangential_shear(Catalog.from_sky(dec - 10, ra + 10), ours, **options)
+    assert_allclose([xi.xi_plus, xi.xi_minus], [auto.xip, auto.xim], atol=1e-7)
+    assert_allclose([around.gamma_t, around.gamma_x], [cross.xi, cross.xi_im], atol=1e-7)
+
+
+@pytest.mark.parametrize("spin", [1, 2, 3])
+def test_cells_of_any_spin_in_single_precision(rng, spin, monkeypatch):
+    x, y = rng.random((2, 20_001))
+    sky = Catalog.from_sky(3 * x, 60 + y, weights=1 + x, shear=np.exp(2j * x + 1j * y))
+    options = {"edges": np.geomspace(0.02, 3, 12), "spin": spin, "mean_separation": spin == 2}
+    exact, single = (correlation.shear_shear(sky, theta=x, **options) for x in (0, 0.1))
+    monkeypatch.setattr(sums, "_origin_for_single", lambda *_: None)
+    double = correlation.shear_shear(sky, theta=0.1, **options)
+    assert 0 < np.abs(single.vector - double.vector)[[0, 5, 12, 17]].max() < 1e-4
+    assert single.npairs.sum() == pytest.approx(exact.npairs.sum(), abs=10)
+    assert_allclose(single.xi_plus[:10], exact.xi_plus[:10], atol=0.02)
+
+
+@pytest.mark.parametrize(("length", "size"), [(1, 1e30), (1, 1e-30), (1e25, 1), (1e-25, 1)])
+def test_numbers_beyond_single_precision_stay_in_double(rng, length, size):
+    x, shear = rng.random((5000, 2)), np.exp(1j * rng.random(5000))
+    usual, scaled = (
+        correlation.shear_shear(
+            Catalog(a * x, shear=b * shear), edges=[0.1 * a, 0.5 * a], theta=0.1
+        )
+        for a, b in ((1, 1), (length, size))
+    )
+    assert_allclose(scaled.xi_plus / size**2, usual.xi_plus, rtol=1e-5)

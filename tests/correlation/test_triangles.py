@@ -9,6 +9,13 @@ from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre
 
 from shatterkit import Catalog, correlation, mocks
+from shatterkit._engine.running.tasks import Runner
+from shatterkit.correlation._covariance.patches import Patching
+from shatterkit.correlation._fields.kinds import FIELD, field_of
+from shatterkit.correlation._fields.samples import Opening, field_sample
+from shatterkit.correlation._triangles import statistics
+from shatterkit.correlation._triangles.products import CornerProducts
+from shatterkit.correlation._triangles.sums import TriangleStatistic, sum_triangles
 from shatterkit.errors import InputError, ShatterkitWarning, TooLargeError
 
 SHAPES = {"u_edges": np.array([0, 0.3, 0.7, 1]), "v_edges": np.array([-1, -0.45, 0, 0.45, 1])}
@@ -337,3 +344,21 @@ def test_impossible_grids_are_refused(rng):
         correlation.scalar_three_point(catalog, edges=[0, 1], **SHAPES)
     with pytest.raises(InputError, match="both u_edges and v_edges"):
         correlation.scalar_three_point(catalog, edges=[0, 1], u_edges=[0, 1])
+
+
+def test_each_corner_may_have_its_own_field(rng):
+    catalog, runner = brute.random_catalog(rng, 80, "flat"), Runner()
+    (options, axes), (corners, place) = grid_of(catalog, True), labelled_triangles(catalog, True)
+    scalar, vector = field_of(catalog, "scalar"), field_of(catalog, "shear", spin=1, row=FIELD + 1)
+    grid, _ = statistics._grid(catalog, options["edges"], None, None, directed=True)
+    patching = Patching(None, [catalog], runner)
+    layout = {"opening": Opening(), "reach2": grid.reach2}
+    sample = field_sample(catalog, [scalar, vector], patching, runner, **layout)
+    tally, products = patching.tally((3, 3, 3, 4)), CornerProducts(scalar, vector, scalar)
+    sum_triangles(TriangleStatistic(grid, products, 0.0), sample, [tally], runner)
+    a, b, c = corners
+    z = (catalog.positions @ [1, 1j])[np.array(corners)]
+    along = catalog.shear[b] * np.exp(-1j * np.angle(z[1] - z[0]))
+    values = catalog.weights[np.array(corners)].prod(axis=0) * catalog.scalar[a] * catalog.scalar[c]
+    expected = brute.binned(axes, place, values * along, (z != np.roll(z, 1, axis=0)).all(axis=0))
+    assert_allclose(tally.total[..., 2:] @ [1, 1j], expected, rtol=1e-9, atol=1e-11)

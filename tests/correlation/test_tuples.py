@@ -260,3 +260,35 @@ def test_fewer_points_than_the_order_match_nothing(size):
     assert correlation.count_tuples(points, upper=1, order=3).count == 0
     assert correlation.estimate_tuples(points, upper=1, order=3).high == 0
     assert correlation.find_tuples(points, upper=1, order=3).indices.shape == (0, 3)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+@pytest.mark.parametrize("lower", [0, 0.1])
+def test_clumps_of_coincident_points_count_as_any_others(rng, order, lower):
+    sizes = [400, 170, 70] if order < 4 else [200, 130]
+    x = np.r_[
+        np.repeat(0.3 + 0.3 * rng.random((len(sizes), 2)), sizes, axis=0), rng.random((60, 2))
+    ]
+    w, patch = rng.uniform(-0.3, 2, len(x)), np.floor(2 * x[:, 0])
+    together = Catalog(x, weights=w, patch=patch)
+    apart = Catalog(x + 1e-12 * rng.random(x.shape), weights=w, patch=patch)
+    for second in (slice(None), slice(100, None)):
+        found, expected = (
+            correlation.count_tuples(
+                *[c] * (order - 1), c[second] if second.start else c, lower=lower, upper=0.45
+            )
+            for c in (together, apart)
+        )
+        assert found.count == expected.count > 0
+        assert_allclose(
+            [found.weight, found.weight_error], [expected.weight, expected.weight_error]
+        )
+
+
+def test_huge_clumps_are_counted_in_few_steps():
+    places, sizes = (
+        [[0, 0], [0.3, 0], [0, 0.4], [0.2, 0.2], [9, 9]],
+        [200_001, 150_003, 99_999, 1, 5],
+    )
+    result = correlation.count_tuples(np.repeat(places, sizes, axis=0), lower=0.1, upper=1, order=3)
+    assert result.count == sum(map(math.prod, itertools.combinations(sizes[:4], 3)))

@@ -1,12 +1,10 @@
 """Arrays as people have them, and values that are missing."""
 
-import contextlib
-
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import Column
-from calls import EDGES, STRAIGHT, assert_same, catalog, each_call
+from calls import EDGES, STRAIGHT, assert_right, assert_same, catalog, each_call
 from numpy.testing import assert_array_equal
 
 from shatterkit import (
@@ -89,28 +87,55 @@ def test_lengths_whose_squares_do_not_exist_are_refused(rng, scale):
         Catalog(scale * rng.random((9, 3)))
 
 
-@each_call()
-def test_invalid_rows_are_named_or_dropped(call, space, rng):
-    x, weights = rng.random((70, 3)), np.ones(70)
-    for bad in (
-        np.where(x == x[69, 1], np.nan, x),
-        np.where(x == x[69, 1], np.inf, x),
-        np.ma.masked_equal(x, x[69, 1]),
-    ):
+def spoilt(x):
+    bad = x == x[69, 1]
+    return np.where(bad, np.nan, x), np.where(bad, np.inf, x), np.ma.masked_where(bad, x)
+
+
+@pytest.mark.parametrize("space", ["open", "box", "plane", "sky"])
+def test_a_catalogue_names_or_drops_its_invalid_rows(space, rng):
+    x, weights = rng.random((70, 3)), np.r_[np.ones(69), np.nan]
+    for bad in spoilt(x):
         with pytest.raises(InputError, match=r"has 1 NaN.*row 69"):
-            call.run(catalog(bad, space))
-    weights[69] = np.nan
+            catalog(bad, space)
     with pytest.warns(ShatterkitWarning, match="dropped 1 of 70"):
         cleaned = catalog(x, space, weights, drop_invalid=True)
-    assert_same(call.run(cleaned), call.run(catalog(x[:69], space, weights[:69])))
+    for name in ("positions", "weights", "scalar"):
+        assert_array_equal(getattr(cleaned, name), getattr(catalog(x[:69], space), name))
 
 
+@each_call(where=lambda call: call.with_array and call.spaces[0] in ("open", "plane", "sky"))
+def test_every_function_names_an_invalid_row_of_a_bare_array(call, space, rng):
+    x = rng.random((70, 3))
+    for bad in spoilt(x):
+        with pytest.raises(InputError, match=r"has 1 NaN.*row 69"):
+            call.with_array(bad, catalog(x, space))
+
+
+NEED_ONE_POINT = """
+    clustering clustering_three_point clustering_multipoles clustering_tuples power_spectrum
+    power_multipoles bispectrum direct_field set_distance hausdorff kde regress classify image simulate
+""".split()
+NEED_MORE = """
+    patch_centers nearest closest_pair diameter largest_span correlation_dimension select_bandwidth
+    rule_of_thumb classify_by_neighbors
+""".split()
+
+
+@pytest.mark.parametrize("n", [0, 1])
 @each_call(*STRAIGHT, "plane", "sky")
-def test_no_point_or_one_gives_a_result_or_a_clear_error(call, space):
-    for n in (0, 1):
-        with contextlib.suppress(InputError):
-            result = call.run(catalog(np.full((n, 3), 0.5), space))
-            assert not hasattr(result, "to_table") or result.to_table().colnames
+def test_no_point_or_one_gives_the_right_result_or_a_clear_error(call, space, n):
+    c = catalog(np.full((n, 3), 0.5), space)
+    if call.name in NEED_MORE + NEED_ONE_POINT * (n == 0):
+        with pytest.raises(InputError, match=r"point|pairs|particles"):
+            call.run(c)
+    elif call.expected:
+        assert_right(call, c)
+    else:
+        result = call.run(c)
+        assert not np.any(getattr(result, "count", 0))
+        assert not len(getattr(result, "indices", []))
+        assert all(np.isfinite(getattr(result, name)).all() for name in call.sums)
 
 
 @each_call(where=lambda call: "edges" in (call.too_far or ()))

@@ -1,5 +1,6 @@
 """Points in awkward places: on lattices and edges, at the poles, and on the walls of a box."""
 
+import calls
 import numpy as np
 import pytest
 from calls import STRAIGHT, assert_right, assert_same, catalog, each_call
@@ -74,8 +75,7 @@ def test_bins_of_arcseconds_and_bins_to_the_antipode(call, space):
     elif call.name in ("pair_counts", "scalar_scalar", "shear_shear"):
         assert counts == [5, 10]
     else:  # against the 60 other points, which are far from all five
-        assert counts[0] == 0
-        assert counts[1] == 300 or "multipoles" in call.name
+        assert counts == [0, 60 * 59 * 58 if "multipoles" in call.name else 5 * 60]
 
 
 @each_call("box", "torus")
@@ -88,16 +88,25 @@ def test_points_outside_a_box_are_wrapped(call, space, rng):
 
 
 @each_call("box", "torus", where=lambda call: call.too_far)
-def test_separations_reach_half_a_box_and_no_further(call, space, rng):
+def test_separations_reach_half_a_box_and_no_further(call, space, rng, monkeypatch):
     c = catalog(rng.random((70, 3)), space)
     with pytest.raises(InputError, match="half the periodic box"):
         call.run(c, **call.too_far)
     half = {name: np.asarray(x / np.max(x) / 2)[()] for name, x in call.too_far.items()}
-    shifted = Catalog(c.positions + 0.5, box=1, scalar=c.scalar, shear=c.shear)
-    if call.name in ("pair_counts", "count_tuples", "within", "kde", "density"):
-        assert_same(call.run(shifted, **half), call.run(c, **half), 1e-9)
+    expected, fixed = call.run(c, **half), calls.others(c)
+
+    def shifted(x):
+        step = 0.5 * (np.arange(x.dimension) == 0)
+        return Catalog(x.positions + step, box=1, scalar=x.scalar, shear=x.shear)
+
+    monkeypatch.setattr(calls, "others", lambda _: shifted(fixed))
+    found = call.run(shifted(c), **half)
+    if call.name == "image":  # whose two columns of pixels change places
+        np.testing.assert_allclose(found.value[::-1], expected.value)
+    elif call.name == "estimate_tuples":  # whose draws follow the tree
+        assert max(found.low, expected.low) <= min(found.high, expected.high)
     else:
-        assert call.run(c, **half).to_table().colnames
+        assert_same(found, expected, 1e-9)
 
 
 def test_a_longest_side_beyond_half_a_box_is_noticed(rng):

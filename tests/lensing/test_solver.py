@@ -191,3 +191,17 @@ def test_masses_at_pixel_centres_do_not_act_on_their_own_pixels():
     np.testing.assert_allclose(
         lensing.solve(masses, nside=8).shear, lensing.solve(masses).shear, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("smoothing", [None, 2.0])
+def test_huge_clumps_act_as_single_masses(rng, smoothing):
+    (ra, dec), sizes = uniform(rng, 300), np.r_[150_000, 70_001, 500, np.ones(297, int)]
+    weights, rows = rng.normal(size=sizes.sum()), np.repeat(np.arange(300), sizes)
+    options = {"smoothing": smoothing, "tol": 1e-10}
+    found = lensing.solve(sky(ra[rows], dec[rows], weights=weights), **options)
+    expected = lensing.solve(
+        sky(ra, dec, weights=np.bincount(rows, weights)), **options | {"tol": 0}
+    )
+    for name in ("potential", "deflection", "shear", "convergence"):
+        values = getattr(expected, name)
+        assert_allclose(getattr(found, name), values[rows], atol=1e-7 * np.abs(values).max())

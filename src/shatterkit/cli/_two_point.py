@@ -1,7 +1,7 @@
 """Subcommands for two-point functions."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -38,6 +38,22 @@ class Opening:
 
     theta: float = 0.0
     tree: Literal["kd", "ball"] = "kd"
+
+
+@Parameter(name="*", group="Measurement")
+@dataclass(frozen=True, kw_only=True)
+class Spin:
+    """The kind of a complex field.
+
+    Args:
+        spin: That of the values in --g1 and --g2, from 1 to 4. A shear has 2.
+    """
+
+    spin: int = 2
+
+
+def _spin_option(field: str) -> Any:
+    return Spin if field == "shear" else Annotated[Spin, Parameter(parse=False, show=False)]
 
 
 @Parameter(name="*", group="Line of sight")
@@ -134,6 +150,7 @@ def shear_shear(
     /,
     *,
     aperture_radii: str | None = None,
+    kind: Spin = Spin(),
     bins: Bins = Bins(),
     pairs: Pairs = Pairs(),
     opening: Opening = Opening(),
@@ -154,11 +171,15 @@ def shear_shear(
         columns.read(other, "shear", part=run.part),
     )
     radii = None if aperture_radii is None else separations(aperture_radii, a, "--aperture-radii")
-    result = shatterkit.correlation.shear_shear(a, b, edges=bins.for_catalog(a), **options)
+    result = shatterkit.correlation.shear_shear(
+        a, b, edges=bins.for_catalog(a), spin=kind.spin, **options
+    )
     run.finish(result if radii is None else result.aperture_mass(radii))
 
 
 def _around_lenses(name: str, field: str, summary: str) -> Any:
+    Kind: Any = _spin_option(field)
+
     def command(
         lenses: str,
         sources: str,
@@ -168,11 +189,13 @@ def _around_lenses(name: str, field: str, summary: str) -> Any:
         bins: Bins = Bins(),
         pairs: Pairs = Pairs(),
         opening: Opening = Opening(),
+        kind: Kind = Spin(),
         columns: Columns = Columns(),
         run: LongRun = LongRun(),
     ) -> None:
         columns.check(lenses, sources, randoms, field=field)
         options = run.begin(lenses, sources, randoms) | vars(pairs) | vars(opening)
+        options |= vars(kind) if field == "shear" else {}
         b = columns.read(sources, field, part=run.part)
         a = b if lenses == sources else columns.read(lenses, part=run.part)
         options |= {"edges": bins.for_catalog(b), "randoms": columns.read(randoms, part=run.part)}
@@ -184,6 +207,8 @@ def _around_lenses(name: str, field: str, summary: str) -> Any:
 
 
 def _of_a_scalar(name: str, field: str, summary: str) -> Any:
+    Kind: Any = _spin_option(field)
+
     def command(
         catalog: str,
         other: str | None = None,
@@ -192,11 +217,13 @@ def _of_a_scalar(name: str, field: str, summary: str) -> Any:
         bins: Bins = Bins(),
         pairs: Pairs = Pairs(),
         opening: Opening = Opening(),
+        kind: Kind = Spin(),
         columns: Columns = Columns(),
         run: LongRun = LongRun(),
     ) -> None:
         columns.check(catalog, other, field=f"scalar {field}")
         options = run.begin(catalog, other) | vars(pairs) | vars(opening)
+        options |= vars(kind) if field == "shear" else {}
         a = columns.read(catalog, "scalar" if other else f"scalar {field}", part=run.part)
         measure = getattr(shatterkit.correlation, name)
         run.finish(

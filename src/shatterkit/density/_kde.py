@@ -12,7 +12,7 @@ from shatterkit._engine.running.memory import require_memory
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import as_lengths, as_separations, require_within_half_box
 from shatterkit._inputs.checks import as_number, as_seconds, require_finite
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.density._kernels import EPANECHNIKOV, Kernel, deviation, kind_of, log_volume
 from shatterkit.density._profile import Profile
@@ -161,7 +161,7 @@ def midpoint(bounds: Array) -> Array:
     return np.asarray(np.logaddexp(*bounds) - math.log(2))
 
 
-@job()
+@shareable()
 def kde(
     points: Points,
     queries: Points | None = None,

@@ -200,12 +200,13 @@ def classify_by_neighbors(
     votes, voting = np.zeros((len(others), len(classes))), catalog.weights > 0
     voters = catalog if voting.all() else catalog[voting]
     # A voter leaves itself out, and any other query has no self among the voters.
-    outside = ~voting if queries is None else np.ones(len(others), np.bool_)
-    for rows, asked in ((~outside, None), (outside, others[outside])):
-        if rows.any() or asked is not None:
-            found = nearest(voters, asked, k=k, threads=threads, progress=progress)
-            cells = np.flatnonzero(rows)[:, None], numbers[voting][found.indices]
-            np.add.at(votes, cells, voters.weights[found.indices])
+    searches: list[tuple[Array, Any]] = [(np.ones(len(others), np.bool_), others)]
+    if queries is None:
+        searches = [(voting, None)] + ([] if voting.all() else [(~voting, catalog[~voting])])
+    for rows, asked in searches:
+        found = nearest(voters, asked, k=k, threads=threads, progress=progress)
+        cells = np.flatnonzero(rows)[:, None], numbers[voting][found.indices]
+        np.add.at(votes, cells, voters.weights[found.indices])
     return Classification(
         choice=votes.argmax(axis=1),
         probabilities=votes / votes.sum(axis=1, keepdims=True),

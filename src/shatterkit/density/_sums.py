@@ -9,16 +9,9 @@ from shatterkit._engine.simd.elementary import ROUGH_EXP_ERROR
 from shatterkit._engine.trees.tree import CHILD, Tree, frontier, node_extremes, node_sums, to_slots
 from shatterkit._engine.walkers.pairs import NEAREST_FIRST, walk
 from shatterkit.density._kernels import GAUSSIAN
+from shatterkit.density._leaf_sums import ERROR, SHARPNESS, VALUE, WEIGHT
 from shatterkit.density._profile import Profile
-from shatterkit.density._sum_rule import (
-    ERROR,
-    SHARPNESS,
-    VALUE,
-    WEIGHT,
-    Accuracy,
-    SumRule,
-    find_prior,
-)
+from shatterkit.density._sum_rule import Accuracy, SumRule, find_prior
 from shatterkit.neighbors._trees import Pairing
 
 _LEAF = 32
@@ -60,7 +53,10 @@ def kernel_sums(
     )
     parents[a.links[inner, CHILD]] = parents[a.links[inner, CHILD] + 1] = inner
     parents[tasks] = -1
-    owed, sums = np.zeros((len(a.links), len(scales), 4)), aligned((len(scales), 3, len(a.order)))
+    deferred, sums = (
+        np.zeros((len(a.links), len(scales), 4)),
+        aligned((len(scales), 3, len(a.order))),
+    )
     values, errors = np.zeros(shape), np.zeros(shape)
     fixed = (
         profile,
@@ -70,7 +66,7 @@ def kernel_sums(
         accuracy,
         skips_self,
         frozen(parents),
-        owed,
+        deferred,
         sums,
     )
 
@@ -100,7 +96,9 @@ def kernel_sums(
             len(scales),
             heeds_halt=False,
         )
-        _pay_out(a, node, owed, sums, np.empty(stop - start + 1, np.int64), values, errors)
+        _pass_to_points(
+            a, node, deferred, sums, np.empty(stop - start + 1, np.int64), values, errors
+        )
 
     runner.accumulate(
         work, tasks.tolist() if len(weights) else [], None, [values, errors], "kernel sums"
@@ -109,8 +107,14 @@ def kernel_sums(
 
 
 @kernel
-def _pay_out(
-    tree: Tree, root: int, owed: Array, sums: Array, pending: Array, values: Array, errors: Array
+def _pass_to_points(
+    tree: Tree,
+    root: int,
+    deferred: Array,
+    sums: Array,
+    pending: Array,
+    values: Array,
+    errors: Array,
 ) -> None:
     pending[0], top = root, 1
     while top:
@@ -118,14 +122,14 @@ def _pay_out(
         node, child = pending[top], tree.first_child(pending[top])
         for number in range(len(values)):
             for each in range(child, child + 2 if child >= 0 else child):
-                owed[each, number, VALUE] += owed[node, number, VALUE]
-                owed[each, number, ERROR] += owed[node, number, ERROR]
+                deferred[each, number, VALUE] += deferred[node, number, VALUE]
+                deferred[each, number, ERROR] += deferred[node, number, ERROR]
             for slot in range(tree.first_slot(node), tree.end_slot(node) if child < 0 else 0):
                 values[number, tree.order[slot]] = (
-                    sums[number, VALUE, slot] + owed[node, number, VALUE]
+                    sums[number, VALUE, slot] + deferred[node, number, VALUE]
                 )
                 errors[number, tree.order[slot]] = max(
-                    sums[number, ERROR, slot] + owed[node, number, ERROR], 0.0
+                    sums[number, ERROR, slot] + deferred[node, number, ERROR], 0.0
                 )
         if child >= 0:
             pending[top], pending[top + 1], top = child, child + 1, top + 2

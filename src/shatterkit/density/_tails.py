@@ -107,7 +107,7 @@ def _sum_logs(
     slots: Array,
     spare: Array,
     stack: Array,
-    hurry: Array,
+    halt: Array,
     out: Array,
 ) -> None:
     for i in slots:
@@ -124,7 +124,7 @@ def _sum_logs(
             )
             _log_kernel(profile, spare)
             most = spare[0] + nodes[node, 0]
-            if most <= peak + negligible or poll(hurry):
+            if most <= peak + negligible or poll(halt):
                 left_peak, left_out = max(left_peak, most), left_out + tree.n_points(node)
             elif child >= 0:
                 nearer = int(

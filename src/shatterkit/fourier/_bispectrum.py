@@ -16,7 +16,7 @@ from shatterkit._engine.arrays import Array
 from shatterkit._engine.running.memory import describe_bytes, memory_limit, require_memory
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._inputs.checks import as_number
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit._inputs.units import Unit, inverse_unit
 from shatterkit.errors import InputError, TooLargeError
 from shatterkit.fourier._field import DensityField, as_field
@@ -70,7 +70,7 @@ class Bispectrum(Result):
         return dict.fromkeys(("k_1", "k_2", "k_3"), inverse_unit(self.parameters["unit"]))
 
 
-@job()
+@shareable()
 def bispectrum(
     field: DensityField,
     *,

@@ -137,7 +137,7 @@ def density_field(
         comm: An mpi4py communicator. Each rank gives its own particles, and keeps part of the mesh.
     """
     ranks = Ranks(comm)
-    runner = Runner(threads, progress if ranks.rank == 0 else False)
+    runner = Runner(threads, progress, ranks)
     with ranks.together():
         particles, stencil = Particles(points, box, ranks), scheme_of(scheme)
         mesh, dtype, copies = (

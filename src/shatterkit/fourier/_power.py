@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from shatterkit._engine.arrays import Array
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._inputs.checks import as_choice, as_edges
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit._inputs.units import inverse_unit, require_same_unit
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.fourier._field import DensityField, as_field
@@ -85,7 +85,7 @@ class PowerMultipoles(_Spectrum):
         return [str(order) for order in self.orders]
 
 
-@job()
+@shareable()
 def power_spectrum(
     field: DensityField,
     other: DensityField | None = None,
@@ -128,7 +128,7 @@ def power_spectrum(
     )
 
 
-@job()
+@shareable()
 def power_multipoles(
     field: DensityField,
     other: DensityField | None = None,

@@ -260,20 +260,22 @@ def expansion_of(tree: Tree, cloud: Cloud, order: int, runner: Runner) -> Expans
     )
 
 
-def field_sums(
-    a: Tree,
-    targets: Cloud,
-    b: Tree,
-    sources: Cloud,
-    expansion: Expansion,
-    theta: float,
-    rounding: float,
-    runner: Runner,
-) -> Array:
+class Interaction(NamedTuple):
+    """Targets in the tree `a`, and sources in `b` with their expansion."""
+
+    a: Tree
+    targets: Cloud
+    b: Tree
+    sources: Cloud
+    expansion: Expansion
+
+
+def field_sums(interaction: Interaction, theta: float, rounding: float, runner: Runner) -> Array:
     """By slot of the targets, sum(m / r) and the three components of its gradient.
 
     The force of a pair that is summed directly may have a relative error of `rounding`.
     """
+    a, targets, b, sources, expansion = interaction
     (terms, moments), least_gap = expansion, _SINGLE_ROUNDING / max(rounding, 1e-30)
     local = aligned((len(a.links) if theta else 1, moments.shape[1]))
     sums = aligned((4, len(a.order)))

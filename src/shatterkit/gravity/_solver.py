@@ -9,7 +9,7 @@ from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.trees.build import build_tree
 from shatterkit._engine.trees.tree import Tree, from_slots
 from shatterkit.gravity._expansions import Cloud, cloud_of
-from shatterkit.gravity._rule import Expansion, expansion_of, field_sums
+from shatterkit.gravity._rule import Interaction, expansion_of, field_sums
 
 _DIRECT_BELOW = 2000  # sources or targets
 _WEAKEST, _DRAWN = 128, 384  # targets that are checked
@@ -44,12 +44,10 @@ def solve(
     order, theta = 0, 0.0
     if rtol > 1e-13 and min(len(masses), len(a_softening)) >= _DIRECT_BELOW:
         order, theta = _setting(rtol)
-    expansion = expansion_of(b, sources, order, runner)
+    interaction = Interaction(a, targets, b, sources, expansion_of(b, sources, order, runner))
     while True:
-        sums = field_sums(a, targets, b, sources, expansion, theta, rtol / 4, runner)
-        error = (
-            _sampled_error(a, targets, b, sources, expansion, theta, sums, runner) if theta else 0.0
-        )
+        sums = field_sums(interaction, theta, rtol / 4, runner)
+        error = _sampled_error(interaction, theta, sums, runner) if theta else 0.0
         if error <= _MARGIN * rtol:
             by_row = from_slots(a, sums.T, runner)
             return by_row[:, 0] * -scale, by_row[:, 1:] * scale * scale, error
@@ -61,17 +59,9 @@ def _massless(tree: Tree, softening: Array, scale: float, runner: Runner) -> Clo
     return cloud_of(tree, np.ones(len(softening)), softening, scale, runner)
 
 
-def _sampled_error(
-    a: Tree,
-    targets: Cloud,
-    b: Tree,
-    sources: Cloud,
-    expansion: Expansion,
-    theta: float,
-    sums: Array,
-    runner: Runner,
-) -> float:
+def _sampled_error(interaction: Interaction, theta: float, sums: Array, runner: Runner) -> float:
     """The weakest forces have the largest relative errors, so all of those are checked."""
+    a, targets, expansion = interaction.a, interaction.targets, interaction.expansion
     slots = np.flatnonzero(a.order >= 0)
     strengths = np.sqrt(np.einsum("ij,ij->j", sums[1:], sums[1:]))[slots]
     if not np.isfinite(strengths).all():
@@ -83,7 +73,9 @@ def _sampled_error(
     cloud = _massless(probes, targets.softening[chosen] / targets.scale, targets.scale, runner)
     finer = theta * _FINER ** (1 / expansion.terms.order)
     exact = from_slots(
-        probes, field_sums(probes, cloud, b, sources, expansion, finer, 0.0, runner)[1:].T, runner
+        probes,
+        field_sums(interaction._replace(a=probes, targets=cloud), finer, 0.0, runner)[1:].T,
+        runner,
     )
     sizes = np.maximum(np.linalg.norm(exact, axis=1), _WEAK_FORCE * np.median(strengths) + 1e-300)
     with np.errstate(over="ignore"):

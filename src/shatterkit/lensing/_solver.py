@@ -12,8 +12,8 @@ from shatterkit._engine.trees.tree import frontier, levels_of, node_extremes, to
 from shatterkit._engine.walkers.pairs import ALL_PAIRS, walk
 from shatterkit._geometry.derived import directions_of, tree_of
 from shatterkit._inputs.checks import as_number, finite_column, in_unit
-from shatterkit._inputs.jobs import job
 from shatterkit._inputs.quantities import WithUnit
+from shatterkit._inputs.sharing import shareable
 from shatterkit._inputs.units import DEGREES, Unit
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError
@@ -230,7 +230,7 @@ def _unsort(
         excess[row] = out[CONVERGENCE, slot] - mean + 0.5 * out[SKIPPED, slot]
 
 
-@job()
+@shareable()
 def solve(
     sources: Points,
     targets: Points | None = None,

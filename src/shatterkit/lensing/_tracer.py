@@ -26,7 +26,7 @@ from shatterkit._inputs.cosmology import (
     warn_of_high_redshifts,
 )
 from shatterkit._inputs.files import PathLike, fingerprint, load_arrays, save_arrays
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 from shatterkit.lensing._maps import SkyValues, as_targets, pole_phases
@@ -309,7 +309,7 @@ def _fingerprint_of(shell: Shell) -> str:
     )
 
 
-@job(resumes_itself=True)
+@shareable(resumes_itself=True)
 def trace(
     shells: Iterable[Shell],
     directions: Points | None = None,
@@ -340,15 +340,15 @@ def trace(
         start, tracer = tracer._settings["start"], RayTracer.load(checkpoint)
         require_same_run(checkpoint, tracer._settings["start"] == start)
     done = list(tracer._history)
-    if not runner.job.ranks.agree((tracer._settings["start"], done)):
+    if not runner.sharing.ranks.agree((tracer._settings["start"], done)):
         raise InputError("every rank must give trace the same options, and see the same checkpoint")
     for shell in map(tracer._in_own_units, shells):
-        if runner.job.ranks.size > 1 and not runner.job.ranks.agree(_fingerprint_of(shell)):
+        if runner.sharing.ranks.size > 1 and not runner.sharing.ranks.agree(_fingerprint_of(shell)):
             raise InputError("every rank must give trace the same shells")
         if done:
             require_same_run(checkpoint, done.pop(0) == _fingerprint_of(shell))
         elif tracer._add(shell, runner):
-            if checkpoint is not None and runner.job.ranks.rank == 0:
+            if checkpoint is not None and runner.sharing.ranks.rank == 0:
                 tracer.save(checkpoint)
         elif not isinstance(shells, list | tuple):
             break  # a stream would go on making shells that no ray reaches

@@ -1,5 +1,6 @@
 """The rule for the k nearest neighbours. Each leaf of queries meets the references nearest first."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -186,15 +187,26 @@ def write_out(
             store(indices, (row, rank), read(point_rows, read(lists.slots, (query, rank + 1))))
 
 
+def search(
+    pairing: Pairing, k: int, runner: Runner, skips_self: bool, use: Callable[[Lists], None]
+) -> None:
+    """Find the neighbours of all queries, and `use` each task's lists on its own thread."""
+    tree, references = pairing.query_tree, pairing.references
+    runner.run(
+        lambda node: use(
+            nearest_under(tree, node, references, k, runner, skips_self, pairing.direct)
+        ),
+        query_tasks(tree, k),
+        label="neighbours",
+    )
+
+
 def kth_distance2(pairing: Pairing, k: int, runner: Runner, skips_self: bool) -> Array:
     """By slot, the squared distance to the k-th neighbour."""
     result = aligned(len(pairing.query_tree.order))
 
-    def work(node: int) -> None:
-        lists = nearest_under(
-            pairing.query_tree, node, pairing.references, k, runner, skips_self, pairing.direct
-        )
+    def keep(lists: Lists) -> None:
         result[lists.first : lists.first + len(lists.limits)] = lists.limits
 
-    runner.run(work, query_tasks(pairing.query_tree, k), label="neighbours")
+    search(pairing, k, runner, skips_self, keep)
     return result

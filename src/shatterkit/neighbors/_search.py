@@ -26,7 +26,7 @@ from shatterkit._geometry.space import (
 from shatterkit._inputs.checks import as_integer, finite_column
 from shatterkit.catalog import Points
 from shatterkit.errors import InputError
-from shatterkit.neighbors._nearest_rule import nearest_under, query_tasks, write_out
+from shatterkit.neighbors._nearest_rule import search, write_out
 from shatterkit.neighbors._range_rule import RangeRule
 from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
 from shatterkit.result import Result, record
@@ -119,19 +119,10 @@ def nearest(
     )
     distances, indices = np.empty(shape), np.empty(shape, np.int64)
 
-    def work(node: int) -> None:
-        lists = nearest_under(
-            pairing.query_tree,
-            node,
-            pairing.references,
-            shape[1],
-            runner,
-            pairing.own,
-            pairing.direct,
-        )
-        write_out(lists, pairing.query_tree.order, pairing.references.order, distances, indices)
-
-    runner.run(work, query_tasks(pairing.query_tree, k), label="neighbours")
+    rows = pairing.query_tree.order, pairing.references.order
+    search(
+        pairing, shape[1], runner, pairing.own, lambda x: write_out(x, *rows, distances, indices)
+    )
     return Neighbors(
         distances=from_lengths(distances, pairing.points),
         indices=indices,

@@ -118,8 +118,10 @@ def _tangential(result: correlation.TangentialShear) -> Figure:
     series(above, x, result.gamma_t, result.gamma_t_error, "", 0, log=True)
     series(below, x, result.gamma_x, result.gamma_x_error, "", 1)
     zero_line(below)
-    above.set_ylabel(rf"$\langle{prefix}\gamma_t\rangle$")
-    below.set_ylabel(rf"$\langle{prefix}\gamma_\times\rangle$")
+    is_shear = result.parameters.get("spin", 2) == 2
+    first, second = (r"\gamma_t", r"\gamma_\times") if is_shear else (" v_r", r" v_\times")
+    above.set_ylabel(rf"$\langle{prefix}{first}\rangle$")
+    below.set_ylabel(rf"$\langle{prefix}{second}\rangle$")
     legend(above, f"{result.parameters['errors']} errors")
     return figure
 

@@ -49,7 +49,7 @@ class Needs(NamedTuple):
         return min(threads, room), min(ahead * threads, room)
 
 
-class Job(NamedTuple):
+class Sharing(NamedTuple):
     """How the main stages of the public call in progress are shared and kept."""
 
     ranks: Ranks = Ranks()
@@ -58,7 +58,7 @@ class Job(NamedTuple):
     checkpoint: Checkpoint | None = None
 
 
-CURRENT_JOB = contextvars.ContextVar("job", default=Job())  # noqa: B039
+CURRENT_SHARING = contextvars.ContextVar("sharing", default=Sharing())  # noqa: B039
 
 
 def default_threads() -> int:
@@ -76,15 +76,18 @@ def default_threads() -> int:
 class Runner:
     """Runs the tasks of one public call."""
 
-    def __init__(self, threads: int | None = None, progress: bool | None = None) -> None:
+    def __init__(
+        self, threads: int | None = None, progress: bool | None = None, ranks: Ranks | None = None
+    ) -> None:
+        """Of the `ranks`, by default those of the call in progress, only the first shows a bar."""
         if threads is not None and (not isinstance(threads, numbers.Integral) or threads < 1):
             raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
         keep_interrupts()  # in case another hook has taken its place
         self.threads = default_threads() if threads is None else int(threads)
         if progress is None:
             progress = sys.stderr is not None and sys.stderr.isatty()
-        self.job = CURRENT_JOB.get()
-        self.progress = bool(progress) and self.job.ranks.rank == 0
+        self.sharing = CURRENT_SHARING.get()
+        self.progress = bool(progress) and (ranks or self.sharing.ranks).rank == 0
         self.halt = np.zeros(1, np.int64)
         """Set to end the run early. Kernels that can run long poll it."""
         self._local = threading.local()
@@ -159,7 +162,7 @@ class Runner:
         large, fewer threads run, so that they fit.
         """
         needs = Needs(sum(each.nbytes for each in totals), part_bytes)
-        ranks, deals, checkpoint = self.job
+        ranks, deals, checkpoint = self.sharing
         own = tasks[ranks.rank :: ranks.size] if deals else tasks
         if checkpoint is None or merge is None:
             self.run(work, own, merge, label, needs)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from shatterkit._engine.arrays import Array, frozen
+from shatterkit._engine.arrays import WIDTH, Array, frozen
 from shatterkit._engine.jit.compiler import kernel
 from shatterkit._engine.running.tasks import Runner
-from shatterkit._engine.simd.vector import read, store
+from shatterkit._engine.simd.vector import add_to, load, read, store
 from shatterkit.errors import TooLargeError
 
 NUMBER, WEIGHT, OWN = range(3)
@@ -64,10 +64,9 @@ class Entries(NamedTuple):
     @classmethod
     def of_tuples(cls, patches: Array) -> Self:
         """For rows whose tuples all have their points in the same patches, as (rows, points)."""
-        patches = np.sort(patches, axis=1)
-        is_new = np.diff(patches, axis=1, prepend=-1) > 0
-        share = (patches[:, :, None] == patches[:, None]).mean(axis=2)
-        return cls.of(np.nonzero(is_new)[0], patches[is_new], 1, share[is_new])
+        entries = cls(*np.empty((2, patches.size), np.int64), *np.ones((2, patches.size)))
+        length = _list_entries(np.ascontiguousarray(patches), entries)
+        return cls(*(column[:length] for column in entries))
 
 
 class PatchSums(NamedTuple):
@@ -149,15 +148,37 @@ class _Flat(NamedTuple):
 
 
 @kernel
+def _list_entries(patches: Array, entries: Entries) -> int:
+    length, order = 0, patches.shape[1]
+    for row in range(len(patches)):
+        for point in range(order):
+            earlier = alike = 0
+            for other in range(order):
+                same = patches[row, other] == patches[row, point]
+                earlier, alike = earlier + (same and other < point), alike + same
+            if not earlier:
+                entries.row[length], entries.patch[length] = row, patches[row, point]
+                entries.share[length], length = alike / order, length + 1
+    return length
+
+
+@kernel
 def _add_entries(sums: Array, first: int, entries: Entries, tally: _Flat, whole: Array) -> None:
     n_bins, n_values = whole.shape
+    in_vectors = n_values // WIDTH * WIDTH
     for entry in range(len(entries.row)):
         row, patch = entries.row[entry], entries.patch[entry]
         touching, share = entries.touching[entry], entries.share[entry]
         for cell in range(n_bins):
             if read(sums, (row, cell, first + NUMBER)) == 0:  # as most are, in a large grid
                 continue
-            for value in range(n_values):
+            for value in range(0, in_vectors, WIDTH):
+                amounts, at = load(sums, (row, cell, first + value)), (patch, cell, value)
+                add_to(whole, at[1:], share * amounts)
+                if len(tally.share):
+                    add_to(tally.touching, at, touching * amounts)
+                    add_to(tally.share, at, share * amounts)
+            for value in range(in_vectors, n_values):
                 amount, at = read(sums, (row, cell, first + value)), (patch, cell, value)
                 store(whole, at[1:], read(whole, at[1:]) + share * amount)
                 if len(tally.share):

@@ -13,7 +13,7 @@ from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import describe_space
 from shatterkit._inputs.checks import as_integer
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
@@ -30,7 +30,7 @@ from shatterkit.correlation._pairs.clustering import data_and_randoms
 from shatterkit.errors import InputError
 
 
-@job()
+@shareable()
 def shear_multipoles(
     catalog: Catalog,
     *,
@@ -60,7 +60,7 @@ def shear_multipoles(
     return _of_field(catalog, edges, parameters, patches, Runner(threads, progress))
 
 
-@job()
+@shareable()
 def scalar_multipoles(
     catalog: Catalog,
     *,
@@ -82,7 +82,7 @@ def scalar_multipoles(
     return _of_field(catalog, edges, parameters, patches, Runner(threads, progress))
 
 
-@job()
+@shareable()
 def clustering_multipoles(
     data: Points,
     randoms: Points,

@@ -12,7 +12,7 @@ from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import describe_space, summed
 from shatterkit._inputs.checks import as_integer
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._covariance.patch_weights import Sums, part, weight_of_all
 from shatterkit.correlation._covariance.patches import Patches, Patching
@@ -182,7 +182,7 @@ class ProjectedClustering(TwoPoint):
         return {"wp": _xi(sums, fields["parameters"]) @ _depths(fields["pi_edges"])}
 
 
-@job(parts=("data", "randoms", "other", "other_randoms"))
+@shareable(parts=("data", "randoms", "other", "other_randoms"))
 def clustering(
     data: Points,
     randoms: Points | None = None,

@@ -10,7 +10,7 @@ from shatterkit._engine.arrays import Array
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import describe_space
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Points, as_catalogs
 from shatterkit.correlation._covariance.patch_weights import Sums
 from shatterkit.correlation._covariance.patches import Patches, Patching
@@ -61,7 +61,7 @@ def possible_pairs(first: Array, second: Array, same: bool, power: int = 1) -> A
     return first[power] * second[power]
 
 
-@job(parts=("a", "b"))
+@shareable(parts=("a", "b"))
 def pair_counts(
     a: Points,
     b: Points | None = None,

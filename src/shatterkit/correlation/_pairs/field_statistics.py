@@ -10,7 +10,7 @@ from shatterkit._engine.running.tasks import Runner
 from shatterkit._engine.trees.build import TreeKind
 from shatterkit._geometry.space import describe_space
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
@@ -42,7 +42,7 @@ class _Options(NamedTuple):
     spin: int = 2
 
 
-@job(parts=("a", "b"))
+@shareable(parts=("a", "b"))
 def shear_shear(
     a: Catalog,
     b: Catalog | None = None,
@@ -82,7 +82,7 @@ def shear_shear(
     )
 
 
-@job(parts=("lenses", "sources", "randoms"))
+@shareable(parts=("lenses", "sources", "randoms"))
 def tangential_shear(
     lenses: Points,
     sources: Catalog,
@@ -115,7 +115,7 @@ def tangential_shear(
     )
 
 
-@job(parts=("a", "b"))
+@shareable(parts=("a", "b"))
 def scalar_shear(
     a: Catalog,
     b: Catalog | None = None,
@@ -141,7 +141,7 @@ def scalar_shear(
     )
 
 
-@job(parts=("a", "b"))
+@shareable(parts=("a", "b"))
 def scalar_scalar(
     a: Catalog,
     b: Catalog | None = None,
@@ -166,7 +166,7 @@ def scalar_scalar(
     )
 
 
-@job(parts=("lenses", "sources", "randoms"))
+@shareable(parts=("lenses", "sources", "randoms"))
 def count_scalar(
     lenses: Points,
     sources: Catalog,

@@ -12,7 +12,7 @@ import numpy as np
 from shatterkit._engine.arrays import Array
 from shatterkit._engine.jit.compiler import compiled_methods
 from shatterkit._engine.simd.elementary import arcsin
-from shatterkit._engine.simd.vector import Vec, like, load, minimum, outer, read, sqrt
+from shatterkit._engine.simd.vector import Vec, like, load, minimum, outer, read, replaced, sqrt
 from shatterkit._engine.trees.cells import Blocks
 from shatterkit._engine.trees.tree import Tree, node_sums, step_to
 from shatterkit.correlation._fields.kinds import (
@@ -131,16 +131,13 @@ class Products(NamedTuple):
         return 0
 
     def pair_values(self, pairs: Pairs) -> tuple[Vec, ...]:
-        (here, there), step, inverse2 = pairs.ends(), pairs.step(), 1.0 / pairs.tangent_length2()
-        a = components_along(self.left, here, step, inverse2)
-        b, excess = (
-            self.right.components(self.right.projected(there, step)),
-            self.right.excess(inverse2),
-        )
-        if len(a) == 1:  # which saves a multiplication
-            a = scaled(a, excess, 0)
+        (here, there), step, length2 = pairs.ends(), pairs.step(), pairs.tangent_length2()
+        a = components_along(self.left, here, step, 1.0 / length2)
+        b = self.right.components(self.right.projected(there, step))
+        if len(a) == 1:  # which saves two multiplications
+            a = replaced(a, 0, a[0] / self.right.excess(length2))
         else:
-            b = scaled(b, excess, 0)
+            b = scaled(b, self.right.excess(1.0 / length2), 0)
         return (pairs.product(NUMBER), pairs.product(WEIGHT)) + outer(a, b)
 
     def node_factors(self, sample: Sample, end: int) -> Array | None:

@@ -13,7 +13,7 @@ from shatterkit._engine.trees.build import TreeKind
 from shatterkit._geometry.space import describe_space
 from shatterkit._inputs.checks import as_edges
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalog
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
@@ -38,7 +38,7 @@ from shatterkit.correlation._triangles.sums import TriangleStatistic, sum_triang
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
 
 
-@job()
+@shareable()
 def shear_three_point(
     catalog: Catalog,
     *,
@@ -80,7 +80,7 @@ def shear_three_point(
     return ShearThreePoint._from_sums(spread, **fields)
 
 
-@job()
+@shareable()
 def scalar_three_point(
     catalog: Catalog,
     *,
@@ -106,7 +106,7 @@ def scalar_three_point(
     return ScalarThreePoint._from_sums({"zeta": noise}, **fields)
 
 
-@job()
+@shareable()
 def clustering_three_point(
     data: Points,
     randoms: Points,

@@ -1,5 +1,7 @@
 """Drawing random tuples from tuples of nodes and testing them, one tuple to a lane."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from shatterkit._engine.arrays import WIDTH, Array, aligned
@@ -38,26 +40,33 @@ def count_hits(search: Search, cumulative: Array, strata: Array, draws: Array, k
     `cumulative` holds the weight before each slot, or is empty if points are drawn alike.
     """
     tree, hits = search.tree, np.zeros(len(strata), np.int64)
-    slots = aligned((search.order, WIDTH), np.int64)
-    places = aligned((search.order, tree.dimension, WIDTH))
-    matcher = search.matcher, search.follows
-    _count_hits(tree, *matcher, cumulative, strata, draws, key, slots, places, hits)
+    lanes = _Lanes(
+        aligned((search.order, WIDTH), np.int64), aligned((search.order, tree.dimension, WIDTH))
+    )
+    population = _Population(tree, search.matcher, search.follows, cumulative)
+    _count_hits(population, strata, draws, key, lanes, hits)
     return hits
+
+
+class _Population(NamedTuple):
+    tree: Tree
+    matcher: Matcher
+    follows: Array
+    cumulative: Array
+
+
+class _Lanes(NamedTuple):
+    """A vector of drawn tuples."""
+
+    slots: Array  # (roles, lanes)
+    coords: Array  # (roles, axes, lanes)
 
 
 @kernel
 def _count_hits(
-    tree: Tree,
-    matcher: Matcher,
-    follows: Array,
-    cumulative: Array,
-    strata: Array,
-    draws: Array,
-    key: int,
-    slots: Array,
-    places: Array,
-    hits: Array,
+    population: _Population, strata: Array, draws: Array, key: int, lanes: _Lanes, hits: Array
 ) -> None:
+    tree, cumulative, slots = population.tree, population.cumulative, lanes.slots
     state = lane_numbers() * _STEP + key
     stride = splat(_STEP) * WIDTH
     for stratum in range(len(strata)):
@@ -72,7 +81,7 @@ def _count_hits(
                     drawn, at = minimum(load(slots, (at - 1, 0)), drawn), at - 1
                 store(slots, (at, 0), drawn)
             wanted = lane_numbers() < left
-            hits[stratum] += count(_matches(tree, matcher, follows, slots, places, wanted))
+            hits[stratum] += count(_matches(population, lanes, wanted))
 
 
 @inline
@@ -102,9 +111,8 @@ def _draw(tree: Tree, node: int, cumulative: Array, chance: Vec) -> Vec:
 
 
 @inline
-def _matches(
-    tree: Tree, matcher: Matcher, follows: Array, slots: Array, places: Array, wanted: Mask
-) -> Mask:
+def _matches(population: _Population, lanes: _Lanes, wanted: Mask) -> Mask:
+    (tree, matcher, follows, _), (slots, places) = population, lanes
     for role in range(len(slots)):
         if follows[role]:
             wanted &= load(slots, (role, 0)) > load(slots, (role - 1, 0))

@@ -12,7 +12,7 @@ from shatterkit._engine.trees.build import TreeKind
 from shatterkit._geometry.space import describe_space
 from shatterkit._inputs.checks import as_integer
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, as_catalog
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
@@ -33,7 +33,7 @@ from shatterkit.correlation._tuples.sinks import ShapeHistogram
 _MAX_ORDER = 11  # NumPy's arrays have at most 64 axes
 
 
-@job()
+@shareable()
 def scalar_n_point(
     catalog: Catalog,
     *,

@@ -23,7 +23,7 @@ from shatterkit._inputs.checks import (
     with_own_unit,
 )
 from shatterkit._inputs.files import PathLike
-from shatterkit._inputs.jobs import job
+from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalogs
 from shatterkit.correlation._covariance.patches import Patches, Patching
 from shatterkit.correlation._covariance.resampling import pack
@@ -99,7 +99,7 @@ def _parameters(roles: Sequence[Catalog], los: Any, **more: Any) -> dict[str, An
     return describe_space(*roles) | {"los": sight} | more
 
 
-@job()
+@shareable()
 def count_tuples(
     *catalogs: Points,
     lower: ArrayLike = 0.0,
@@ -195,7 +195,7 @@ def _warn_unless_converged(estimates: Sequence[Estimate], rtol: float) -> bool:
     return converged
 
 
-@job()
+@shareable()
 def estimate_tuples(
     *catalogs: Points,
     lower: ArrayLike = 0.0,
@@ -244,7 +244,7 @@ def estimate_tuples(
     )
 
 
-@job()
+@shareable()
 def clustering_tuples(
     data: Points,
     randoms: Points,

@@ -11,7 +11,7 @@ import numpy as np
 
 from shatterkit._engine.running.checkpoints import Checkpoint
 from shatterkit._engine.running.ranks import Ranks
-from shatterkit._engine.running.tasks import CURRENT_JOB, Job
+from shatterkit._engine.running.tasks import CURRENT_SHARING, Sharing
 from shatterkit._inputs.checks import rows_of, seed_record
 from shatterkit._inputs.files import fingerprint
 from shatterkit._inputs.quantities import magnitude, own_unit
@@ -25,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _WITHOUT_EFFECT = ("comm", "checkpoint", "threads", "progress")
 
 
-def job(
+def shareable(
     *, parts: tuple[str, ...] = (), resumes_itself: bool = False
 ) -> Callable[[Function], Function]:
     """Runners made during the call share its main stages among the ranks, and checkpoint them.
@@ -52,11 +52,11 @@ def job(
                     if path is not None:
                         own = f"{path}.{ranks.rank}" if ranks.size > 1 else path
                         checkpoint = Checkpoint(Path(own), key)
-                token = CURRENT_JOB.set(Job(ranks, not parts, checkpoint))
+                token = CURRENT_SHARING.set(Sharing(ranks, not parts, checkpoint))
                 try:
                     return function(*args, **options)
                 finally:
-                    CURRENT_JOB.reset(token)
+                    CURRENT_SHARING.reset(token)
 
         return cast(Function, call)
 
