@@ -213,7 +213,8 @@ def regression(c):
 def classes(c):
     votes = kernel(c, others(c)) @ np.transpose([c.scalar <= 0, c.scalar > 0])
     votes[~votes.any(axis=1)] = c.weights @ np.transpose([c.scalar <= 0, c.scalar > 0])
-    return {"probabilities": votes / votes.sum(1, keepdims=True)}
+    present = [(c.scalar <= 0).any(), (c.scalar > 0).any()]
+    return {"probabilities": (votes / votes.sum(1, keepdims=True))[:, present]}
 
 
 def dimension(c):

@@ -231,7 +231,10 @@ def test_cells_stay_in_their_patches(rng, function, n, options):
     x = places + 1e-7 * rng.random(places.shape)
     c = Catalog(x, patch=np.floor(2 * places) @ [1, 2], shear=np.exp(3j * places[:, 0]) + 1)
     given = [c] * (1 + (function is correlation.tangential_shear))
-    exact, opened = (function(*given, edges=[0.01, 0.3, 0.7], theta=x, **options) for x in (0, 0.1))
+    exact, opened = (
+        function(*given, edges=[0.01, 0.3, 0.7], theta=x, **options) for x in (0, 1e-3)
+    )
+    assert (opened.vector != exact.vector).any()
     for name, sums in exact.sums.items():
         assert_allclose(opened.sums[name], sums, atol=1e-4 * np.abs(sums).max(), err_msg=name)
 

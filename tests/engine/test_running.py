@@ -279,3 +279,31 @@ assert "NRT_incref" not in code.partition("define")[2].partition("\\ndefine")[0]
     points = np.random.default_rng(0).random((3000, 3))
     assert done.returncode == 0, done.stderr
     assert done.stdout.strip() == str(correlation.pair_counts(points, edges=[0, 0.1, 0.3]).npairs)
+
+
+def test_a_stray_vector_is_caught_when_bounds_are_checked():
+    done = python(
+        """
+import numpy as np
+from shatterkit._engine.jit.compiler import kernel
+from shatterkit._engine.simd.vector import load, total
+@kernel
+def add_up(rows, first):
+    return total(load(rows, (0, first)))
+print(add_up(np.ones((2, 9)), 1))
+add_up(np.ones((2, 9)), 2)
+""",
+        env=os.environ | {"NUMBA_BOUNDSCHECK": "1"},
+    )
+    assert done.stdout == "8.0\n"
+    assert "IndexError" in done.stderr
+
+
+@pytest.mark.timeout(1000)
+def test_every_kernel_stays_in_bounds_and_is_right_with_avx2():
+    settings = {"NUMBA_BOUNDSCHECK": "1", "PYTHONPATH": str(Path(__file__).parents[1])}
+    if "+avx2" in cpu_features():  # the other tests cover this machine's own vectors
+        settings |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+    program = Path(__file__).with_name("checked_program.py").read_text()
+    done = python(program, env=os.environ | settings, timeout=990)
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr

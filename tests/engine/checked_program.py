@@ -1,0 +1,58 @@
+"""Runs every kernel, and checks the answers. Under NUMBA_BOUNDSCHECK=1 a stray index raises."""
+
+import importlib
+import inspect
+import pkgutil
+import warnings
+
+import numpy as np
+from calls import CALLS, EDGES, assert_right, catalog
+
+import shatterkit
+from shatterkit import (
+    correlation,
+    density,
+    fourier,
+    gravity,
+    lensing,
+    nbody,
+    neighbors,
+    simulation,
+    sph,
+)
+
+warnings.simplefilter("ignore", shatterkit.errors.ShatterkitWarning)
+rng = np.random.default_rng(0)
+x, weights = rng.random((301, 3)), rng.uniform(0.5, 2, 301)
+x[:100] = 0.5 + 0.01 * x[:100]
+x[100:230] = x[100]
+
+for call in CALLS:
+    points = catalog(x, call.spaces[-1], weights)
+    if call.expected:
+        assert_right(call, points, 1e-7)
+    else:
+        call.run(points)
+    # With a bin that reaches 0, cells keep to double precision and need no other kernel.
+    if "theta" in inspect.signature(getattr(correlation, call.name, lambda: 0)).parameters:
+        call.run(points, theta=0.3, patches=3, edges=[0, 0.1, 0.3])
+
+box, space, sky = (catalog(x, each) for each in ("box", "open", "sky"))
+correlation.shear_shear(sky, edges=np.geomspace(0.02, 1, 12), theta=0.3, patches=3)
+correlation.pair_counts(box, edges=np.linspace(0, 0.5, 40), patches=3)
+correlation.pair_counts(space, edges=EDGES, mu_edges=[0, 0.5, 1])
+correlation.scalar_multipoles(box, edges=EDGES, max_order=3)
+density.kde(space, 9 + x, bandwidth=0.01)
+neighbors.nearest(space, k=40, tree="ball")
+nbody.solve(lambda r: r, space, inner="max")
+gravity.field(rng.normal(size=(5001, 3)), softening=0.01)
+lensing.solve(rng.normal(size=(3001, 3)), neighbors=3)
+simulation.Simulation(catalog(rng.random((301, 3)), "open"), 1.0).advance(0.01)
+sph.density(catalog(rng.random((301, 3)), "box"), neighbors=8, form="scatter")
+fourier.density_field(box, nmesh=10, scheme="cic", dtype="f4")
+
+for found in pkgutil.walk_packages(shatterkit.__path__, "shatterkit."):
+    if not found.name.endswith("__main__"):
+        for name, thing in vars(importlib.import_module(found.name)).items():
+            if inspect.isfunction(thing) and getattr(thing, "variants", None) == []:
+                print(f"{thing.__module__}.{name} never ran")
