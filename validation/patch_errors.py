@@ -21,7 +21,7 @@ KINDS = {
     'jackknife, "simple"': {"cross_patch": "simple"},
     "bootstrap": {"method": "bootstrap", "resamples": 40, "seed": 0},
 }
-warnings.filterwarnings("ignore", ".*(cannot be inverted|not reliable)")
+warnings.filterwarnings("ignore", ".*(cannot be inverted|span patches)")
 
 
 def fields(rng):

@@ -36,6 +36,7 @@ __all__ = ["Catalog"]
 Convention = Literal["treecorr", "east", "healpix", "iau"]
 
 _SHEAR_SIGNS = {"treecorr": (1, 1), "east": (1, -1), "healpix": (-1, 1), "iau": (-1, -1)}
+_QUARTER_TURNS = {"treecorr": 0, "east": 2, "healpix": 3, "iau": 1}  # from West to the given x
 DROP_HINT = "; drop_invalid=True (--drop-invalid) leaves such rows out"
 
 
@@ -58,6 +59,7 @@ class Catalog:
     """
 
     _ranks = Ranks()  # those among which the rows are spread, of which this holds its own
+    _quarter_turns = 0  # of the shear's convention, which another spin feels differently
     _frame: str | None = None  # of the sky's coordinates, where a file has said
     _pixels: Any = None  # of the map whose pixels the points are
 
@@ -173,7 +175,7 @@ class Catalog:
     ) -> None:
         """Take over the position columns, and clean copies of the optional ones."""
         signs = _SHEAR_SIGNS[as_choice(convention, "convention", _SHEAR_SIGNS)]
-        length = len(next(iter(columns.values())))
+        self._quarter_turns, length = _QUARTER_TURNS[convention], len(next(iter(columns.values())))
         self._column_units: dict[str, Unit] = {}
         for name, values in given.items():
             if name in ("weights", "scalar") and (unit := unit_of(values)):

@@ -252,3 +252,17 @@ def test_fewer_threads_run_before_many_patches_are_refused(rng, monkeypatch):
     assert_allclose(found.zeta_error, expected.zeta_error, rtol=0)
     with pytest.raises(TooLargeError, match="fewer bins or patches"):
         correlation.scalar_three_point(c, edges=np.linspace(0, 0.6, 15))
+
+
+def test_sample_variance_beyond_the_size_of_a_patch_gets_a_warning(rng):
+    x, noise = rng.random((3000, 2)), rng.normal(size=3000)
+    with pytest.warns(ShatterkitWarning, match="too small by half"):
+        correlation.scalar_scalar(
+            Catalog(x, scalar=np.sin(9 * x[:, 0])), edges=[0.2, 0.3], patches=30
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        correlation.scalar_scalar(Catalog(x, scalar=noise), edges=[0.2, 0.3], patches=30)
+        correlation.scalar_scalar(
+            Catalog(x, scalar=np.sin(9 * x[:, 0])), edges=[0, 0.03], patches=30
+        )

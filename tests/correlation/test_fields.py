@@ -266,3 +266,18 @@ def test_numbers_beyond_single_precision_stay_in_double(rng, length, size):
         for a, b in ((1, 1), (length, size))
     )
     assert_allclose(scaled.xi_plus / size**2, usual.xi_plus, rtol=1e-5)
+
+
+@pytest.mark.parametrize("spin", [1, 2, 3, 4])
+@pytest.mark.parametrize(
+    ("convention", "x", "y"),
+    [("treecorr", -1, 1j), ("east", 1, 1j), ("healpix", -1j, 1), ("iau", 1j, 1)],
+)
+def test_a_radial_field_is_radial_in_every_convention(rng, spin, convention, x, y):
+    place = 0.01 * np.exp(2j * np.pi * rng.random(50))  # East + i North, as are the axes x and y
+    outwards = ((place / x).real + 1j * (place / y).real) / 0.01
+    field = Catalog.from_sky(place.real, place.imag, shear=outwards**spin, convention=convention)
+    result = correlation.tangential_shear(
+        Catalog.from_sky([0], [0]), field[5:], edges=[0, 1], spin=spin
+    )
+    assert_allclose(result.vector, [-1 if spin == 2 else 1, 0], atol=1e-6)

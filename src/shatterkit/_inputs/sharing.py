@@ -84,6 +84,7 @@ def _prepare(name: str, arguments: dict[str, Any], parts: tuple[str, ...], ranks
                 x.box,
                 x.unit,
                 x.column_units,
+                x._quarter_turns,
                 sorted(x._columns),
             )
             for x in catalogs
@@ -112,7 +113,14 @@ def _as_part(catalog: Catalog, ranks: Ranks, is_whole: bool) -> Catalog:
 def _essence(value: Any) -> Any:
     """What a digest can be made of. A stream or another object counts only by its kind."""
     if isinstance(value, Catalog):
-        return value._columns, value.geometry, value.box, value.unit, value.column_units
+        return (
+            value._columns,
+            value._quarter_turns,
+            value.geometry,
+            value.box,
+            value.unit,
+            value.column_units,
+        )
     if value is None or isinstance(value, str | int | float | np.generic):
         return value
     if isinstance(value, Unit):

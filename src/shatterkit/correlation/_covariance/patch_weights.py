@@ -121,11 +121,18 @@ def weight_of_all(sums: Sums, formula: Callable[[Sums], Any], order: int) -> flo
     return float(total + sums["amounts"] @ lost)
 
 
-def spanning_fraction(packed: Sums, order: int) -> float:
-    """The largest fraction, over the bins, of the tuples that span patches: all, if each spans n."""
-    touching, fractions = part(packed, "touching"), [0.0]
+def spanning_fractions(packed: Sums, order: int) -> Iterator[Array]:
+    """For each tally and bin, the fraction of its tuples that span patches: all, if each spans n.
+
+    A bin with too few to tell has 0.
+    """
+    touching = part(packed, "touching")
     for name, total in part(packed, "total").items():
-        if not name.startswith("n_") and order > 1 and (many := number_of(total) >= 100).any():
-            extra = number_of(touching[name]).sum(axis=0)[many] / number_of(total)[many] - 1
-            fractions.append(extra.max() / (order - 1))
-    return float(max(fractions))
+        if not name.startswith("n_") and order > 1:
+            number, touches = number_of(total), number_of(touching[name]).sum(axis=0)
+            yield np.where(number >= 100, touches / np.maximum(number, 1) - 1, 0) / (order - 1)
+
+
+def spanning_fraction(packed: Sums, order: int) -> float:
+    """The largest of those."""
+    return max((float(x.max()) for x in spanning_fractions(packed, order)), default=0.0)

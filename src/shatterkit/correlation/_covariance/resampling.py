@@ -16,6 +16,7 @@ from shatterkit.correlation._covariance.patch_weights import (
     jackknife_samples,
     part,
     spanning_fraction,
+    spanning_fractions,
 )
 from shatterkit.correlation._covariance.patches import Patching
 from shatterkit.correlation._covariance.tallies import Tally
@@ -86,6 +87,8 @@ class Correlation(Result):
             spread = {name: np.array([each[name] for each in samples]) for name in estimates}
             errors = {name: np.sqrt(len(labels) - 1) * _scatter(x) for name, x in spread.items()}
             kind = {"errors": "jackknife", "cross_patch": "match"}
+            if len(labels) >= 10 and cls._order(fields) == 2 and "weight" not in errors:
+                _check_patch_size(packed, errors, noise)
         fields["parameters"] = fields["parameters"] | kind
         fields.update(estimates | {f"{name}_error": x for name, x in errors.items()})
         return cls(**fields)
@@ -209,6 +212,18 @@ def covariance(
     )
     samples -= samples.mean(axis=0)
     return np.asarray(scale * samples.T @ samples)
+
+
+def _check_patch_size(packed: Sums, errors: Sums, noise: Sums) -> None:
+    """Noise is resampled rightly at any separation, but modes wider than a patch are not."""
+    wide = next(spanning_fractions(packed, 2)) > 0.75
+    for name, error in errors.items():
+        if np.shape(error) == wide.shape and (wide & (error > 2 * noise[name])).any():
+            warn(
+                f"{name} has bins where most pairs span patches and the error is not mostly shot noise; "
+                "there its variance can be too small by half. Use fewer patches, or mocks"
+            )
+            return
 
 
 def _vector_of(results: Sequence[Correlation], statistic: Callable[..., Any] | None) -> Array:

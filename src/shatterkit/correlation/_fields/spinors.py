@@ -40,6 +40,8 @@ def fill_points(
 ) -> None:
     """Write each slot's spinor."""
     values = np.asarray(catalog.shear)
+    if turns := catalog._quarter_turns * (spin - 2) % 4:  # the catalogue turned them as a shear
+        values = values * (1, 1j, -1, -1j)[turns]
     if catalog.ra is not None and catalog.dec is not None and (np.abs(catalog.dec) == 90).any():
         # At a pole the given basis depends on RA; turn it to that of RA = 0.
         turn = np.where(np.abs(catalog.dec) == 90, -spin * np.radians(catalog.ra), 0.0)
