@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree, distance
+from scipy.spatial.distance import cdist
 
 from shatterkit import Catalog, neighbors
 from shatterkit.errors import InputError, TooLargeError
@@ -110,3 +111,33 @@ def test_a_radius_on_the_sky_includes_the_neighbour_that_it_was_taken_from(rng):
     sky = Catalog(rng.normal(size=(2000, 3))).on_sky()
     radii = neighbors.nearest(sky, k=3).distances[:, 2]
     assert (neighbors.count_within(sky, radius=radii).counts == 3).all()
+
+
+def hard_to_screen(rng, name, dimension):
+    x = rng.normal(size=(1100, dimension))
+    return {
+        "plain": x,
+        "far clumps": 1e-4 * x + 1e3 * rng.normal(size=(3, dimension))[rng.integers(3, size=1100)],
+        "many scales": x * 10.0 ** rng.uniform(-60, 0, (1100, 1)),
+        "ties": np.round(x / 3),
+        "near ties": np.round(x / 3) + 1e-9 * rng.random(x.shape),
+        "huge": 1e100 * (x + 1e6),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    "name", ["plain", "far clumps", "many scales", "ties", "near ties", "huge"]
+)
+@pytest.mark.parametrize(("dimension", "k"), [(1, 3), (3, 1), (17, 40), (200, 7)])
+def test_screening_loses_no_neighbour(rng, name, dimension, k):
+    x = hard_to_screen(rng, name, dimension)
+    for points, queries in ((x, None), (x[:901], x[800:])):
+        every = cdist(points if queries is None else queries, points)
+        if queries is None:
+            np.fill_diagonal(every, np.inf)
+        found = neighbors.nearest(points, queries, k=k, tree="direct")
+        np.testing.assert_allclose(found.distances, np.sort(every)[:, :k], rtol=1e-13)
+        np.testing.assert_allclose(
+            np.take_along_axis(every, found.indices, 1), found.distances, rtol=1e-13
+        )
+        assert (np.diff(np.sort(found.indices), axis=1) > 0).all()

@@ -26,7 +26,8 @@ from shatterkit._geometry.space import (
 from shatterkit._inputs.checks import as_integer, finite_column
 from shatterkit.catalog import Points
 from shatterkit.errors import InputError
-from shatterkit.neighbors._nearest_rule import search, write_out
+from shatterkit.neighbors._lists import write_out
+from shatterkit.neighbors._nearest_rule import search
 from shatterkit.neighbors._range_rule import RangeRule
 from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
 from shatterkit.result import Result, record

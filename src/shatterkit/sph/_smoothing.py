@@ -20,7 +20,8 @@ from shatterkit._engine.trees.tree import Tree, from_slots, frontier, to_slots
 from shatterkit._geometry.derived import tree_of
 from shatterkit.catalog import Catalog
 from shatterkit.errors import InputError
-from shatterkit.neighbors._nearest_rule import Lists, nearest_under
+from shatterkit.neighbors._lists import Lists
+from shatterkit.neighbors._nearest_rule import nearest_under
 from shatterkit.sph._kernels import Kernel, weight_and_slope
 
 

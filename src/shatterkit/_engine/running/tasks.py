@@ -29,7 +29,7 @@ Part = TypeVar("Part")
 
 _QUIET_SECONDS = 0.5  # a shorter run shows no bar
 _AHEAD = 16  # unmerged parts allowed per thread
-_WAITING_BYTES = 2**24  # and their size, beyond the two that keep a thread busy
+_WAITING_BYTES = 2**22  # and their size, beyond the two that keep a thread busy
 
 
 class Needs(NamedTuple):

@@ -523,3 +523,15 @@ def outer(_: Any, left: Any, right: Any) -> Any:
         return context.make_tuple(builder, kind, products)
 
     return kind(left, right), emit
+
+
+@intrinsic
+def added(_: Any, left: Any, right: Any) -> Any:
+    """The sums of two tuples, item by item."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(*(cgutils.unpack_tuple(builder, each) for each in args), strict=True)
+        sums = [builder.fadd(x, y, flags=("contract",)) for x, y in pairs]
+        return context.make_tuple(builder, left, sums)
+
+    return left(left, right), emit

@@ -92,7 +92,7 @@ def nearest_centres(points: Array, centres: Array, runner: Runner) -> Array:
     def work(first: int, end: int) -> None:
         _label(points[first:end], frozen(by_axis), labels[first:end])
 
-    runner.split(work, len(points), 2**23 // len(centres) + 1)
+    runner.split(work, len(points), 2**21 // len(centres) + 1)
     return labels
 
 

@@ -1,7 +1,7 @@
 """Results that are functions of sums over patches, and their covariances."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -83,9 +83,7 @@ class Correlation(Result):
         labels = _occupied(packed)
         if len(labels) > 1:
             resampled = jackknife_samples(packed, labels, cls._order(fields), "match")
-            samples = [cls._estimate(sums, fields) for sums in resampled]
-            spread = {name: np.array([each[name] for each in samples]) for name in estimates}
-            errors = {name: np.sqrt(len(labels) - 1) * _scatter(x) for name, x in spread.items()}
+            errors = _jackknife_errors(cls._estimate(sums, fields) for sums in resampled)
             kind = {"errors": "jackknife", "cross_patch": "match"}
             if len(labels) >= 10 and cls._order(fields) == 2 and "weight" not in errors:
                 _check_patch_size(packed, errors, noise)
@@ -235,11 +233,22 @@ def _vector_of(results: Sequence[Correlation], statistic: Callable[..., Any] | N
     return _join(named, list(named)).astype(float)
 
 
-def _scatter(samples: Array) -> Array:
-    """Of a complex statistic, that of its real and imaginary parts as one complex number."""
-    if samples.dtype.kind == "c":
-        return np.asarray(samples.real.std(axis=0) + 1j * samples.imag.std(axis=0))
-    return np.asarray(samples.std(axis=0))
+def _jackknife_errors(samples: Iterable[Sums]) -> dict[str, Array]:
+    """By Welford's sums, which hold one sample at a time. The two parts of a complex one stay apart."""
+    means: dict[str, Any] = {}
+    squares: dict[str, Any] = {}
+    count = 0
+    for count, sample in enumerate(samples, 1):
+        for name, values in sample.items():
+            step = values - means.get(name, 0.0)
+            means[name] = means.get(name, 0.0) + step / count
+            square = step.real**2 + 1j * step.imag**2 if np.iscomplexobj(step) else step**2
+            squares[name] = squares.get(name, 0.0) + square * ((count - 1) / count)
+    scaled = {name: np.asarray(x * ((count - 1) / count)) for name, x in squares.items()}
+    return {
+        name: (np.sqrt(x.real) + 1j * np.sqrt(x.imag) if np.iscomplexobj(x) else np.sqrt(x))
+        for name, x in scaled.items()
+    }
 
 
 def _join(values: Mapping[str, Array], names: Sequence[str]) -> Array:
