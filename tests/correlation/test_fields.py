@@ -281,3 +281,42 @@ def test_a_radial_field_is_radial_in_every_convention(rng, spin, convention, x, 
         Catalog.from_sky([0], [0]), field[5:], edges=[0, 1], spin=spin
     )
     assert_allclose(result.vector, [-1 if spin == 2 else 1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("geometry", ["flat", "periodic", "near", "pole", "wide"])
+@pytest.mark.parametrize("cross", [False, True])
+def test_nodes_taken_whole_give_the_sums_of_a_double_loop(rng, geometry, cross, monkeypatch):
+    def catalog(n):
+        sizes = np.r_[0, 10 ** rng.uniform(-3.5, -1.3, 7)][:, None]
+        clump = rng.integers(8, size=n)
+        x = rng.uniform(0.1, 0.9, (8, 2))[clump] + sizes[clump] * rng.random((n, 2))
+        more = brute.fields(rng, n) | {"patch": clump % 3}
+        if geometry in ("flat", "periodic"):
+            return Catalog(x, box=1 if geometry == "periodic" else None, **more)
+        corner, extent = {
+            "near": ([-1, -50], 2),
+            "pole": ([0, 80], [300, 10]),
+            "wide": ([0, -70], 140),
+        }[geometry]
+        return Catalog.from_sky(*(corner + x * extent).T, **more)
+
+    a = catalog(1500)
+    b = catalog(1100) if cross else a
+    edges = np.geomspace(0.01, 1, 5) * {"near": 2, "pole": 16, "wide": 150}.get(geometry, 0.5)
+    r, weights = brute.separations(a, b), np.outer(a.weights, b.weights)
+    first = a.shear[:, None] * np.exp(-2j * brute.bearings(a, b))
+    second = b.shear * np.exp(-2j * brute.bearings(b, a).T)
+    plus, minus, count = (
+        brute.binned(edges, r, x, brute.each_pair(a, b))
+        for x in (weights * first * second.conj(), weights * first * second, 1)
+    )
+    result = correlation.shear_shear(a, b, edges=edges)
+    assert_array_equal(result.npairs, count)
+    found = np.nan_to_num([result.xi_plus, result.xi_minus + 1j * result.xi_cross]) * result.weight
+    assert_allclose(found, [plus.real, minus], atol=1e-13 * count.max())
+    monkeypatch.setattr(sums, "widest_useful", lambda *_: 0)
+    direct = correlation.shear_shear(a, b, edges=edges)
+    assert (direct.sums["share.pairs"] != result.sums["share.pairs"]).any()
+    assert_allclose(
+        result.sums["share.pairs"], direct.sums["share.pairs"], rtol=1e-12, atol=1e-14 * count.max()
+    )

@@ -39,6 +39,11 @@ for call in CALLS:
 
 box, space, sky = (catalog(x, each) for each in ("box", "open", "sky"))
 correlation.shear_shear(sky, edges=np.geomspace(0.02, 1, 12), theta=0.3, patches=3)
+dense = catalog(np.r_[0.01 * x, 0.5 + 0.01 * x], "sky")
+assert np.allclose(
+    correlation.shear_shear(dense, edges=[0.3, 1]).vector,
+    correlation.shear_shear(dense, edges=[0.3, 1], theta=1e-99).vector,
+)
 correlation.pair_counts(box, edges=np.linspace(0, 0.5, 40), patches=3)
 correlation.pair_counts(space, edges=EDGES, mu_edges=[0, 0.5, 1])
 correlation.scalar_multipoles(box, edges=EDGES, max_order=3)

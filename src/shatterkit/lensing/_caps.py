@@ -17,8 +17,8 @@ import numpy as np
 from shatterkit._engine.arrays import WIDTH, Array, frozen
 from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
 from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.complex import Complex
 from shatterkit._engine.simd.vector import (
-    Vec,
     largest,
     load,
     maximum,
@@ -29,8 +29,6 @@ from shatterkit._engine.simd.vector import (
     where,
 )
 from shatterkit._engine.trees.tree import Tree
-
-Complex = tuple[Vec, Vec]
 
 _RADIUS, _RHO, _BASIS = 3, 4, 5
 WIDEST_CAP = 0.6  # radians; wider nodes have no expansions
@@ -67,11 +65,6 @@ class Caps(NamedTuple):
                 across2 + square(e + c),
             )
         return real * (2.0 / across2), imaginary * (2.0 / across2)
-
-
-@inline
-def times(a: Complex, b: Complex) -> Complex:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 @inline

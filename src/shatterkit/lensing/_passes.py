@@ -7,6 +7,7 @@ import numpy as np
 
 from shatterkit._engine.arrays import WIDTH, Array, frozen
 from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel
+from shatterkit._engine.simd.complex import times
 from shatterkit._engine.simd.elementary import log
 from shatterkit._engine.simd.vector import (
     add_to,
@@ -21,7 +22,7 @@ from shatterkit._engine.simd.vector import (
 from shatterkit._engine.trees.clumps import CLUMP, find_clumps
 from shatterkit._engine.trees.tree import Tree, node_extremes, node_sums
 from shatterkit._engine.walkers.pairs import DIRECT, OPEN_A, OPEN_B, TAKE, Visit
-from shatterkit.lensing._caps import WIDEST_CAP, Caps, global_basis, times
+from shatterkit.lensing._caps import WIDEST_CAP, Caps, global_basis
 from shatterkit.lensing._particles import (
     DEFLECTION,
     DISC,

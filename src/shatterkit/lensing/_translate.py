@@ -13,8 +13,9 @@ import numpy as np
 
 from shatterkit._engine.arrays import WIDTH, Array, aligned, padded
 from shatterkit._engine.jit.compiler import inline, subroutine
+from shatterkit._engine.simd.complex import Complex, times
 from shatterkit._engine.simd.vector import add_to, load, read, replaced, splat, store, transposed
-from shatterkit.lensing._caps import Caps, Complex, times
+from shatterkit.lensing._caps import Caps
 
 MULTIPOLE_TO_MULTIPOLE, MULTIPOLE_TO_LOCAL, LOCAL_TO_LOCAL = range(3)
 

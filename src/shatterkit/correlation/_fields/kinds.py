@@ -19,6 +19,7 @@ import numpy as np
 from shatterkit._engine.arrays import Array
 from shatterkit._engine.jit.compiler import compiled_methods, inline
 from shatterkit._engine.running.tasks import Runner
+from shatterkit._engine.simd.complex import Complex, times
 from shatterkit._engine.simd.vector import Vec, like, load, read, replaced, sqrt
 from shatterkit._engine.trees.cells import Blocks
 from shatterkit._engine.trees.tree import Tree, to_slots
@@ -28,7 +29,6 @@ from shatterkit.correlation._fields import spinors
 from shatterkit.errors import InputError
 
 FieldName: TypeAlias = Literal["count", "scalar", "shear"]
-Complex: TypeAlias = tuple[Vec, Vec]
 Step: TypeAlias = tuple[Vec, Vec, Vec]
 
 WEIGHT, NUMBER, FIELD = range(3)
@@ -143,7 +143,7 @@ class Spin(NamedTuple):
         if len(self.turns) == 2:
             return re * re - im * im, (re + re) * im
         for _ in range(len(self.turns) - 1):
-            power = power[0] * re - power[1] * im, power[0] * im + power[1] * re
+            power = times(power, projection)
         return power
 
     def excess(self, length2: Vec) -> Vec:

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 from shatterkit._engine.arrays import WIDTH, Array
 from shatterkit._engine.jit.compiler import compiled_methods, inline
+from shatterkit._engine.simd.complex import Complex, times
 from shatterkit._engine.simd.elementary import inverse_sqrt
 from shatterkit._engine.simd.vector import Vec, load, read, replaced, splat, store, total
 from shatterkit.correlation._fields.kinds import (
     NUMBER,
     WEIGHT,
-    Complex,
     PointVector,
     Step,
     components_along,
@@ -93,19 +93,14 @@ def _circular_sums(ring: Bin, top: int, is_complex: bool) -> None:
             phase = load(powers, (_COS, j)), load(powers, (_SIN, j))
             imaginary = load(columns, (F_IMAG, j)) if is_complex else zero
             values = load(columns, (W, j)), load(columns, (F, j)), imaginary
-            first, phase = _add_order(first, values, phase, is_complex), _times(phase, turn)
-            second, phase = _add_order(second, values, phase, is_complex), _times(phase, turn)
-            third, phase = _add_order(third, values, phase, is_complex), _times(phase, turn)
+            first, phase = _add_order(first, values, phase, is_complex), times(phase, turn)
+            second, phase = _add_order(second, values, phase, is_complex), times(phase, turn)
+            third, phase = _add_order(third, values, phase, is_complex), times(phase, turn)
             store(powers, (_COS, j), phase[0])
             store(powers, (_SIN, j), phase[1])
         _put_order(ring, m, first)
         _put_order(ring, m + 1, second)
         _put_order(ring, m + 2, third)
-
-
-@inline
-def _times(a: Complex, b: Complex) -> Complex:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 @inline
@@ -174,7 +169,7 @@ class CircularShear(NamedTuple):
         first, shear = _on_circle(self.field, at)
         real = at.points.column(at.first_extra + _COHERENCE)
         coherence = real, at.points.column(at.first_extra + _COHERENCE_IMAG)
-        return first + (shear[1],) + _times(_times(shear, shear), coherence)
+        return first + (shear[1],) + times(times(shear, shear), coherence)
 
     def expand(self, ring: Bin) -> None:
         _circular_sums(ring, self.top, True)
@@ -182,7 +177,7 @@ class CircularShear(NamedTuple):
         re_cos = re_sin = im_cos = im_sin = size_cos = size_sin = splat(0.0)
         for j in range(0, ring.length, WIDTH):
             turn, size = (load(columns, (X, j)), load(columns, (Y, j))), load(columns, (F2, j))
-            cos, sin = _times(turn, turn)
+            cos, sin = times(turn, turn)
             re, im = load(columns, (SQUARE, j)), load(columns, (SQUARE_IMAG, j))
             re_cos, re_sin = re_cos + re * cos, re_sin + re * sin
             im_cos, im_sin = im_cos + im * cos, im_sin + im * sin
@@ -216,7 +211,7 @@ class SphericalScalar(NamedTuple):
                 phase = splat(1.0), splat(0.0)
                 if m:
                     phase = load(powers, (_COS, j)), load(powers, (_SIN, j))
-                    phase = _times(phase, (load(columns, (X, j)), load(columns, (Y, j))))
+                    phase = times(phase, (load(columns, (X, j)), load(columns, (Y, j))))
                 store(powers, (_COS, j), phase[0])
                 store(powers, (_SIN, j), phase[1])
                 store(powers, (_LEGENDRE, j), splat(read(self.recurrence, (m, m, 0))))

@@ -17,10 +17,19 @@ from shatterkit.correlation._pairs.binners import Separation
 from shatterkit.correlation._pairs.binning import Binning
 from shatterkit.correlation._pairs.count_rule import CountRule, Screen, make_screen
 from shatterkit.correlation._pairs.domains import pieces
+from shatterkit.correlation._pairs.expansions import (
+    ExpandedRule,
+    Expansions,
+    flush,
+    make_queue,
+    widest_useful,
+)
+from shatterkit.correlation._pairs.moments import Moments, moments_of
 from shatterkit.correlation._pairs.products import (
     Counts,
     Numbers,
     ProductOfWeights,
+    ShearShear,
     WithSeparation,
 )
 from shatterkit.correlation._pairs.rule import (
@@ -101,6 +110,8 @@ def sum_pairs(
     def screen() -> Screen:
         return make_screen(_LEAF_SIZE)
 
+    moments = _moments(statistic, samples, runner)
+
     def work(tile: Tile) -> PatchSums:
         sums = np.zeros((len(tile.entries.row), n_bins, products.n_values))
         histograms = Histograms(sums.reshape(len(sums), -1), frozen(tile.rows_of_seed))
@@ -108,13 +119,35 @@ def sum_pairs(
         rule: Any = PairRule(*parts, pairing, theta, runner.scratch(scratch), histograms)
         if isinstance(products, Numbers):
             rule = CountRule(rule, runner.scratch(screen))
+        elif moments:
+            queue = runner.scratch(make_queue)
+            rule = ExpandedRule(
+                rule, Expansions(trees[0].axes, moments[0], moments[1], queue, histograms)
+            )
         walk(rule, *trees, tile.seeds, runner, way, binner.bins.n_bins())
+        if moments:
+            flush(rule.expansions)
         if isinstance(products, Numbers):
             sums = sums.repeat(2, axis=-1)  # the number is the weight too
         return PatchSums(sums, tile.entries)
 
     most = max((len(tile.entries.row) for tile in tasks), default=0)
     fill_tallies([tally], work, tasks, runner, label, most * tally.total.nbytes)
+
+
+def _moments(
+    statistic: PairStatistic, samples: tuple[Sample, Sample], runner: Runner
+) -> list[Moments]:
+    """Those of both samples, if the statistic has an expansion and the points are dense enough."""
+    binner, products, pair_weight, theta = statistic
+    if theta or not (isinstance(products, ShearShear) and isinstance(binner, Separation)):
+        return []
+    widest = widest_useful((samples[0].tree, samples[1].tree), binner.bins.edges)
+    if not (widest and pair_weight.is_product):
+        return []
+    left = moments_of(samples[0], products.left.row, widest, runner)
+    is_auto = samples[1] is samples[0] and products.left == products.right
+    return [left, left if is_auto else moments_of(samples[1], products.right.row, widest, runner)]
 
 
 def _make_scratch(n_values: int, dtype: np.dtype[Any]) -> Scratch:
