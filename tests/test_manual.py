@@ -16,7 +16,7 @@ import shatterkit
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(ROOT.glob("docs/*.md"))
 # A batch system of two ranks on this machine.
-SRUN = 'srun() { if [ "$1" = -n ]; then "${@:3}"; else OMP_NUM_THREADS=1 mpiexec -n 2 "$@"; fi; }\n'
+SRUN = 'srun() { if [ "$1" = -n ]; then "${@:3}"; else OMP_NUM_THREADS=1 mpiexec -n 2 "${@:2}"; fi; }\n'
 
 
 def each_page(language, pages):

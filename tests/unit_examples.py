@@ -189,6 +189,7 @@ EXAMPLES = {
         {"angle_edges": [10, 50, 90] * u.deg},
     ),
     "density.kde": (density.kde, [BOX], KDE | {"atol": 0.01 * ONE, "time_limit": 200 * u.s}),
+    "density.kde, on a grid": (density.kde, [BOX], {"grid": R[0] * np.ones((3, 1)) * [1, 2]}),
     "density.kde, several": (density.kde, [BOX], {"bandwidths": R / 5}),
     "density.regress": (density.regress, [BOX, W], KDE),
     "density.classify": (

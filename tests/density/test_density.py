@@ -253,3 +253,53 @@ def test_the_rule_of_thumb_does_not_depend_on_where_a_box_starts(rng):
         assert density.rule_of_thumb(Catalog(x + shift, box=100)) == pytest.approx(
             density.rule_of_thumb(x)
         )
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("shape", ["clumps", "square", "weights of all sizes", "far off"])
+@pytest.mark.parametrize("rtol", [0.1, 1e-3, 1e-8])
+def test_the_series_keeps_its_bounds_far_into_the_tails(rng, dimension, shape, rtol):
+    x = rng.random((6000, dimension))
+    if shape == "clumps":
+        x = rng.random((3, dimension))[rng.integers(3, size=6000)] + 0.06 * rng.normal(size=x.shape)
+    weights = 10 ** rng.uniform(-200 if "sizes" in shape else -1, 0, 6000) * (
+        rng.random(6000) > 0.1
+    )
+    shift, h = 1e6 * (shape == "far off"), 0.03 if rtol > 1e-4 else 0.2
+    points = Catalog(x + shift, weights=weights)
+    axes = [shift + np.r_[np.linspace(-1, 2, n), 40] for n in (20, 26)[:dimension]]
+    found = density.kde(points, grid=axes, bandwidth=h, rtol=rtol)
+    exact = exact_logs(points, Catalog(found.queries), h, "gaussian")
+    assert found.parameters["tree"] == "series"
+    assert_array_equal(found.queries, list(itertools.product(*axes)))
+    assert_allclose(found.log_density, exact, rtol=1e-12, atol=-np.log1p(-rtol))
+    seen = exact > -700
+    assert (found.lower <= np.exp(exact))[seen].all()
+    assert (np.exp(exact) <= found.upper)[seen].all()
+
+
+def test_plain_queries_that_form_a_grid_are_noticed(rng):
+    x = rng.normal(size=(5000, 2))
+    on_grid = density.kde(x, grid=(9, 12), bandwidth=0.5)
+    assert_allclose(on_grid.queries[[0, -1]], [x.min(0) - 1.5, x.max(0) + 1.5])
+    rows = rng.permutation(108)[:70]
+    some = density.kde(x, on_grid.queries[rows], bandwidth=0.5)
+    assert some.parameters["tree"] == "series"
+    assert_allclose(some.density, on_grid.density[rows], rtol=2e-3)
+    assert density.kde(x, x[:50], bandwidth=0.5).parameters["tree"] == "kd"
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+@pytest.mark.parametrize("box", [None, 1])
+def test_a_grid_holds_all_the_probability(rng, kernel, box):
+    found = density.kde(
+        Catalog(rng.random((3000, 2)), box=box), grid=60, bandwidth=0.08, kernel=kernel
+    )
+    cell = (found.queries[61] - found.queries[0]).prod()
+    assert found.density.sum() * cell == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize("grid", [1, 2.5, (4, 4, 4), [[0, np.nan], 3], [np.eye(2), 3]])
+def test_a_meaningless_grid_is_refused(rng, grid):
+    with pytest.raises(InputError, match="grid"):
+        density.kde(rng.random((30, 2)), grid=grid)

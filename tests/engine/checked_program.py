@@ -48,6 +48,8 @@ correlation.pair_counts(box, edges=np.linspace(0, 0.5, 40), patches=3)
 correlation.pair_counts(space, edges=EDGES, mu_edges=[0, 0.5, 1])
 correlation.scalar_multipoles(box, edges=EDGES, max_order=3)
 density.kde(space, 9 + x, bandwidth=0.01)
+for dimension in (1, 2):
+    density.kde(rng.normal(size=(3001, dimension)), grid=[[-30, 0, 1]] * dimension, bandwidth=0.5)
 neighbors.nearest(space, k=40, tree="ball")
 neighbors.nearest(space, k=5, tree="direct")
 nbody.solve(lambda r: r, space, inner="max")

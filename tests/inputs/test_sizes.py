@@ -22,6 +22,7 @@ from shatterkit import (
 )
 from shatterkit._engine.running.tasks import Runner
 from shatterkit.correlation._covariance.patches import Patching
+from shatterkit.correlation._covariance.tallies import Entries, PatchSums, fill_tallies
 from shatterkit.errors import InputError, TooLargeError
 
 N = 50_000
@@ -69,8 +70,9 @@ def test_counts_beyond_64_bits_are_refused_or_estimated():
         math.comb(3 * N, 5)
     )
     tally = Patching(None, [], Runner()).tally((1, 2))  # where every binned count is gathered
+    huge = PatchSums(np.array([[[5e18, 1]]]), Entries.of(0, 0, 1, 1))
     with pytest.raises(TooLargeError, match="64 bits"):
-        tally.add([0], np.array([[1e19, 1]]))
+        fill_tallies([tally], lambda _: huge, range(2), Runner(), "pairs", 16)
 
 
 def test_an_option_of_zero_is_a_value(rng):

@@ -51,6 +51,7 @@ def kde(
     queries: str | None = None,
     /,
     *,
+    grid: int | None = None,
     bandwidth: str | None = None,
     kernel: Kernel = "gaussian",
     rtol: float = 1e-3,
@@ -65,6 +66,7 @@ def kde(
     Args:
         points: The sample.
         queries: Where to estimate; by default at the points.
+        grid: Instead, on a grid over the points with this many nodes along each axis.
         bandwidth: One, or several separated by commas; by default the rule of thumb.
         kernel: Its shape.
         rtol: Relative error allowed.
@@ -75,6 +77,7 @@ def kde(
     columns.check(points, queries)
     options = run.begin(points, queries)
     options |= {
+        "grid": grid,
         "kernel": kernel,
         "rtol": rtol,
         "atol": atol,

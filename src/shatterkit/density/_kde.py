@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,29 @@ from numpy.typing import ArrayLike
 from shatterkit._engine.arrays import Array
 from shatterkit._engine.running.memory import require_memory
 from shatterkit._engine.running.tasks import Runner
-from shatterkit._geometry.space import as_lengths, as_separations, require_within_half_box
+from shatterkit._geometry.space import (
+    as_lengths,
+    as_separations,
+    describe_space,
+    require_within_half_box,
+)
 from shatterkit._inputs.checks import as_number, as_seconds, require_finite
 from shatterkit._inputs.sharing import shareable
-from shatterkit.catalog import Catalog, Points, as_catalog
-from shatterkit.density._kernels import EPANECHNIKOV, Kernel, deviation, kind_of, log_volume
+from shatterkit.catalog import Catalog, Points, as_catalog, as_catalogs
+from shatterkit.density._grid import grid_queries
+from shatterkit.density._kernels import (
+    EPANECHNIKOV,
+    GAUSSIAN,
+    Kernel,
+    deviation,
+    kind_of,
+    log_volume,
+)
 from shatterkit.density._profile import Profile
+from shatterkit.density._series import Series
 from shatterkit.density._sums import kernel_sums
 from shatterkit.density._tails import Tails
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
-from shatterkit.neighbors._search import describe
 from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
 from shatterkit.result import Result, record
 
@@ -166,6 +180,7 @@ def kde(
     points: Points,
     queries: Points | None = None,
     *,
+    grid: ArrayLike | Sequence[ArrayLike] | None = None,
     bandwidth: ArrayLike | None = None,
     bandwidths: ArrayLike | None = None,
     kernel: Kernel = "gaussian",
@@ -183,6 +198,9 @@ def kde(
     Args:
         points: A catalogue or (N, D) positions. Weights must not be negative.
         queries: By default, the points themselves.
+        grid: Instead, the nodes of a grid, the last axis running fastest. Give a number of nodes, or
+            for each axis a number or their coordinates. A number spans the periodic box, or the
+            points and three standard deviations of the kernel beyond them.
         bandwidth: The Gaussian's sigma, the exponential's scale, or a compact kernel's radius: one,
             or one for each point. The default is `rule_of_thumb`.
         bandwidths: Instead, several to be done in one walk.
@@ -202,8 +220,10 @@ def kde(
         bandwidth is not None and bandwidths is not None
     ):
         raise InputError("leave_one_out goes without queries, and bandwidths without bandwidth")
-    pairing = pair_up(points, queries, tree, runner)
-    catalog, many = pairing.points, bandwidths is not None
+    if grid is not None and (queries is not None or leave_one_out):
+        raise InputError("a grid goes without queries or leave_one_out")
+    catalog, at = as_catalogs(points, points if queries is None else queries)
+    many, own = bandwidths is not None, queries is None and grid is None
     require_density(catalog, leave_one_out)
     given = (
         bandwidths
@@ -218,6 +238,9 @@ def kde(
         raise InputError(
             f"bandwidth has {len(widths)} values for {len(catalog)} points; to try several, use bandwidths="
         )
+    if grid is not None:
+        margin = 3 * widths.max() * deviation(kind, catalog.dimension)
+        at = as_catalogs(catalog, grid_queries(grid, catalog, margin))[1]
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "skips_self": bool(leave_one_out)}
     if each:
         options["own_widths"], lengths = lengths / lengths.max(), lengths.max(keepdims=True)
@@ -228,23 +251,25 @@ def kde(
             kernel="spherical",
             progress=False,
         )
-    with runner.limited_to(limit):
-        bounds = log_bounds(
-            pairing,
-            Profile(kind),
-            log_volume(kind, space_dimension(catalog)),
-            lengths,
-            runner,
-            **options,
-        )
-        complete = not runner.halted()
+    series, is_plain = None, kind == GAUSSIAN and not (many or each or leave_one_out)
+    if is_plain and limit is None and tree == "auto" and runner.sharing.ranks.size == 1:
+        series = Series.if_worthwhile(catalog, at, float(lengths[0]), rtol)
+    if series is None:
+        pairing = pair_up(catalog, None if own else at, tree, runner)
+        volume, method = log_volume(kind, space_dimension(catalog)), pairing.choice
+        with runner.limited_to(limit):
+            bounds = log_bounds(pairing, Profile(kind), volume, lengths, runner, **options)
+            complete = not runner.halted()
+    else:
+        bounds = _by_series(series, (catalog, at), lengths, runner, options)
+        method, complete = "series", True
     if not complete:
         warnings.warn(
             "the time limit was reached: the bounds hold, but are wider than was asked",
             ShatterkitWarning,
             stacklevel=caller_level(),
         )
-    bounds, sky = bounds if many else bounds[:, 0], pairing.queries
+    bounds, sky = bounds if many else bounds[:, 0], at
     with np.errstate(over="ignore"):
         return Density(
             density=np.exp(midpoint(bounds)),
@@ -258,15 +283,46 @@ def kde(
             else sky.positions
             if sky.dimension < 3
             else None,
-            parameters=describe(
-                pairing,
-                kernel=kernel,
-                rtol=rtol,
-                atol=atol,
-                leave_one_out=bool(leave_one_out),
-                bandwidth=None if widths.ndim else float(widths),
-            ),
+            parameters=describe_space(catalog, *([] if own else [at]))
+            | {"tree": method, "kernel": kernel, "rtol": rtol, "atol": atol}
+            | {"leave_one_out": bool(leave_one_out)}
+            | {"bandwidth": None if widths.ndim else float(widths)},
         )
+
+
+def _by_series(
+    series: Series,
+    given: tuple[Catalog, Catalog],
+    width: Array,
+    runner: Runner,
+    options: dict[str, Any],
+) -> Array:
+    """As `log_bounds`. Queries whose bounds stay too wide go to a tree: of sparse points, then of all."""
+    (points, queries), rtol = given, options["rtol"]
+    volume, weights = log_volume(GAUSSIAN, points.dimension), points.weights
+    factor = -volume - points.dimension * np.log(width) - math.log(weights.sum() / weights.max())
+
+    def on_tree(some: Catalog, rows: Array, share: float) -> Array:
+        pairing = pair_up(some, queries[rows], "kd", runner)
+        allowed = {"rtol": share * rtol, "atol": options["atol"] * (share == 1)}
+        return log_bounds(pairing, Profile(GAUSSIAN), volume, width, runner, **allowed)[:, 0]
+
+    def too_wide() -> Array:
+        low, high = bounds
+        with np.errstate(over="ignore", invalid="ignore"):
+            absolute = np.exp(high) - np.exp(low) < 1.99 * options["atol"]
+            return np.flatnonzero(~((high - low <= math.log1p(1.99 * rtol)) | absolute))
+
+    with np.errstate(divide="ignore"):
+        bounds = np.log(series.bounds(runner)) + factor
+    if len(rows := too_wide()) and (sparse := points[series.sparse_points()]).weights.any():
+        part = on_tree(sparse, rows, 0.8) + np.log(sparse.weights.sum() / weights.sum())
+        with np.errstate(divide="ignore"):
+            rest = np.log(series.crowded_bound(rows, runner)) + factor
+        bounds[:, rows] = part[0] - _ROUNDING, np.logaddexp(part[1], rest) + _ROUNDING
+    if len(rows := too_wide()):
+        bounds[:, rows] = on_tree(points, rows, 1)
+    return np.asarray(bounds[:, None])
 
 
 def rule_of_thumb(points: Points, *, kernel: Kernel = "gaussian") -> float:
