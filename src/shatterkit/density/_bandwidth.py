@@ -13,14 +13,8 @@ from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import as_lengths
 from shatterkit._inputs.checks import as_choice, as_number
 from shatterkit.catalog import Points
-from shatterkit.density._kde import (
-    as_bandwidths,
-    log_bounds,
-    midpoint,
-    require_density,
-    rule_of_thumb,
-    space_dimension,
-)
+from shatterkit.density._bounds import log_bounds, midpoint, space_dimension
+from shatterkit.density._kde import as_bandwidths, require_density, rule_of_thumb
 from shatterkit.density._kernels import (
     GAUSSIAN,
     TABLE,

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shatterkit._engine.arrays import Array
-from shatterkit._engine.running.memory import require_memory
 from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import (
     as_lengths,
@@ -20,6 +19,7 @@ from shatterkit._geometry.space import (
 from shatterkit._inputs.checks import as_number, as_seconds, require_finite
 from shatterkit._inputs.sharing import shareable
 from shatterkit.catalog import Catalog, Points, as_catalog, as_catalogs
+from shatterkit.density._bounds import log_bounds, log_bounds_by_series, midpoint, space_dimension
 from shatterkit.density._grid import grid_queries
 from shatterkit.density._kernels import (
     EPANECHNIKOV,
@@ -31,14 +31,9 @@ from shatterkit.density._kernels import (
 )
 from shatterkit.density._profile import Profile
 from shatterkit.density._series import Series
-from shatterkit.density._sums import kernel_sums
-from shatterkit.density._tails import Tails
 from shatterkit.errors import InputError, ShatterkitWarning, caller_level
-from shatterkit.neighbors._trees import Pairing, TreeChoice, pair_up
+from shatterkit.neighbors._trees import TreeChoice, pair_up
 from shatterkit.result import Result, record
-
-_UNDERFLOW = 1e-250
-_ROUNDING = 1e-13
 
 
 @record
@@ -59,11 +54,6 @@ class Density(Result):
 
     _tabulated = ("density", "log_density", "lower", "upper")
     _rows_last = True
-
-
-def space_dimension(catalog: Catalog) -> int:
-    """The dimension over which a density integrates to 1."""
-    return catalog.dimension - (catalog.geometry == "sky")
 
 
 def as_bandwidths(values: Any, catalog: Catalog, kind: int, name: str = "bandwidth") -> Array:
@@ -99,80 +89,6 @@ def require_density(catalog: Catalog, skips_self: bool) -> None:
         )
     if np.count_nonzero(catalog.weights) < 1 + skips_self:
         raise InputError(f"this needs at least {1 + skips_self} point(s) with a weight above 0")
-
-
-def log_bounds(
-    pairing: Pairing,
-    profile: Profile,
-    volume: float,
-    widths: Array,
-    runner: Runner,
-    *,
-    weights: Array | None = None,
-    own_widths: Array | float = 1.0,
-    rtol: float,
-    atol: float = 0.0,
-    skips_self: bool = False,
-) -> Array:
-    """(2, bandwidths, queries): logarithms of bounds on a density, for lengths `widths` x `own_widths`.
-
-    `volume` is the logarithm of the kernel's integral. With `weights`, those are summed in place of the
-    points' own, which still normalise.
-    """
-    points, order, shape = pairing.points, np.argsort(widths), (len(widths), len(pairing.queries))
-    require_memory(
-        90.0 * shape[0] * shape[1],
-        f"{shape[0]} bandwidths at {shape[1]} points",
-        "use fewer at a time",
-    )
-    dimension, own = space_dimension(points), points.weights / points.weights.max()
-    with np.errstate(divide="ignore", over="ignore"):
-        log_weights = np.log(
-            own if weights is None else weights / points.weights.max()
-        ) - dimension * np.log(own_widths)
-        top = log_weights.max() if np.isfinite(log_weights.max()) else 0.0
-        # Sums from both ends, since the total less one heavy point would cancel.
-        rest = (
-            np.r_[0, np.cumsum(own)[:-1]] + np.r_[np.cumsum(own[::-1])[-2::-1], 0]
-            if skips_self
-            else own.sum(keepdims=True)
-        )
-        per_area = 2 * math.log(math.pi / 180) if points.geometry == "sky" else 0.0
-        factor = (top - volume + per_area - dimension * np.log(widths[order]))[:, None] - np.log(
-            rest
-        )
-        allowed = np.exp(np.log(atol) - factor.max(axis=1))
-    scales, sharpness = widths[order] ** -2.0, np.asarray(own_widths) ** -2.0
-    options: dict[str, Any] = {"scales": scales, "sharpness": sharpness, "skips_self": skips_self}
-    values, errors = kernel_sums(
-        pairing,
-        profile,
-        np.exp(log_weights - top),
-        runner,
-        rtol=0.99 * rtol,
-        atol=0.99 * allowed,
-        **options,
-    )
-    with np.errstate(divide="ignore"):
-        bounds = np.log([np.maximum(values - errors, 0), np.maximum(values + errors, 0)])
-    faint = values + errors < _UNDERFLOW
-    if faint.any() and (
-        profile.kind < EPANECHNIKOV
-        or log_weights[np.isfinite(log_weights)].min(initial=top) < top - 300
-    ):
-        tails = Tails(pairing, profile, log_weights - top, sharpness, skips_self)
-        for number in np.flatnonzero(faint.any(axis=1)):
-            bounds[:, number, faint[number]] = tails.bounds(
-                np.flatnonzero(faint[number]), scales[number], 0.99 * rtol, runner
-            )
-    bounds += factor
-    margin = _ROUNDING * (1 + np.abs(np.nan_to_num(bounds, neginf=0)) / 10 + np.abs(factor) / 100)
-    return np.asarray((bounds + margin * np.array([-1, 1])[:, None, None])[:, np.argsort(order)])
-
-
-def midpoint(bounds: Array) -> Array:
-    """The logarithm of the mean of two bounds."""
-    return np.asarray(np.logaddexp(*bounds) - math.log(2))
 
 
 @shareable()
@@ -261,7 +177,7 @@ def kde(
             bounds = log_bounds(pairing, Profile(kind), volume, lengths, runner, **options)
             complete = not runner.halted()
     else:
-        bounds = _by_series(series, (catalog, at), lengths, runner, options)
+        bounds = log_bounds_by_series(series, (catalog, at), lengths, runner, options)
         method, complete = "series", True
     if not complete:
         warnings.warn(
@@ -288,41 +204,6 @@ def kde(
             | {"leave_one_out": bool(leave_one_out)}
             | {"bandwidth": None if widths.ndim else float(widths)},
         )
-
-
-def _by_series(
-    series: Series,
-    given: tuple[Catalog, Catalog],
-    width: Array,
-    runner: Runner,
-    options: dict[str, Any],
-) -> Array:
-    """As `log_bounds`. Queries whose bounds stay too wide go to a tree: of sparse points, then of all."""
-    (points, queries), rtol = given, options["rtol"]
-    volume, weights = log_volume(GAUSSIAN, points.dimension), points.weights
-    factor = -volume - points.dimension * np.log(width) - math.log(weights.sum() / weights.max())
-
-    def on_tree(some: Catalog, rows: Array, share: float) -> Array:
-        pairing = pair_up(some, queries[rows], "kd", runner)
-        allowed = {"rtol": share * rtol, "atol": options["atol"] * (share == 1)}
-        return log_bounds(pairing, Profile(GAUSSIAN), volume, width, runner, **allowed)[:, 0]
-
-    def too_wide() -> Array:
-        low, high = bounds
-        with np.errstate(over="ignore", invalid="ignore"):
-            absolute = np.exp(high) - np.exp(low) < 1.99 * options["atol"]
-            return np.flatnonzero(~((high - low <= math.log1p(1.99 * rtol)) | absolute))
-
-    with np.errstate(divide="ignore"):
-        bounds = np.log(series.bounds(runner)) + factor
-    if len(rows := too_wide()) and (sparse := points[series.sparse_points()]).weights.any():
-        part = on_tree(sparse, rows, 0.8) + np.log(sparse.weights.sum() / weights.sum())
-        with np.errstate(divide="ignore"):
-            rest = np.log(series.crowded_bound(rows, runner)) + factor
-        bounds[:, rows] = part[0] - _ROUNDING, np.logaddexp(part[1], rest) + _ROUNDING
-    if len(rows := too_wide()):
-        bounds[:, rows] = on_tree(points, rows, 1)
-    return np.asarray(bounds[:, None])
 
 
 def rule_of_thumb(points: Points, *, kernel: Kernel = "gaussian") -> float:

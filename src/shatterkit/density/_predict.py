@@ -11,14 +11,8 @@ from shatterkit._engine.running.tasks import Runner
 from shatterkit._geometry.space import as_lengths, describe_values
 from shatterkit._inputs.checks import as_number, finite_column, with_own_unit
 from shatterkit.catalog import Points, as_catalogs
-from shatterkit.density._kde import (
-    as_bandwidths,
-    kde,
-    log_bounds,
-    midpoint,
-    require_density,
-    rule_of_thumb,
-)
+from shatterkit.density._bounds import log_bounds, midpoint
+from shatterkit.density._kde import as_bandwidths, kde, require_density, rule_of_thumb
 from shatterkit.density._kernels import Kernel, kind_of
 from shatterkit.density._profile import Profile
 from shatterkit.errors import InputError

@@ -9,8 +9,8 @@ so a cell needs only its moments, the sums of w exp(-t^2 / 2) t^n. Cut after p t
 is off by at most  envelope(u) |u a|^p / p!,  where  envelope(u) = exp(-u^2 / 2 + |u a|). In a plane the
 kernel is a product over the axes, and so a grid is two matrix products.
 
-These bounds are hard, but far in the tails they are wide. There the caller sums the points of sparse
-cells on a tree, and the crowded cells, which lie farther off, need only their envelope.
+These bounds are hard, but far in the tails they are wide. There the caller sums the points of the
+nearest cells on a tree, and all other cells need only their envelope.
 """
 
 import math
@@ -25,7 +25,6 @@ from shatterkit.density import _series_kernels as loops
 from shatterkit.density._series_kernels import BAND, ORDER, Lattice
 
 _FEWEST_POINTS, _MOST_CELLS, _MOST_TERMS = 2000, 2**17, 2**21
-_SPARSE = 4  # points in a cell
 _UNDERFLOW = 1e-280  # times the total weight, more than any sum can lose
 _FACTORIALS = np.array([math.factorial(n) for n in range(ORDER + 1)], float)
 
@@ -82,25 +81,31 @@ class Series:
         errors = 1.001 * errors + 2.0**-52 * steps * np.abs(values) + _UNDERFLOW * mass.sum()
         return np.array([np.maximum(values - errors, 0), values + errors])
 
-    def sparse_points(self) -> Array:
-        """The mask of those in sparse cells."""
-        marks = np.empty(len(self._points), np.bool_)
-        loops.mark_sparse(
-            self._lattice, np.ascontiguousarray(self._points.positions), _SPARSE, marks
-        )
-        return marks
+    def nearest_points(self, rows: Array, share: float, runner: Runner) -> tuple[Array, Array]:
+        """The mask of the points whose cells may give some queries more than a share of their sums.
 
-    def crowded_bound(self, rows: Array, runner: Runner) -> Array:
-        """At some queries, the most that all other points can add."""
-        mass = np.where(self._lattice.counts > _SPARSE, self._lattice.moments[:, :, 0, 0], 0)
+        With it comes, for each of those queries, the most that all other points can add.
+        """
+        lattice, mass = self._lattice, self._lattice.moments[:, :, 0, 0]
         if len(self._axes) == 2:
-            across, along = (_envelope(self._offsets(axis), self._lattice.width) for axis in (0, 1))
-            most = _product(_product(across, mass, runner), along.T, runner)[*self._places][rows]
-        elif len(rows) * mass.size > 8 * _MOST_TERMS:
-            return np.full(len(rows), np.inf)
+            across, along = (_envelope(self._offsets(axis), lattice.width) for axis in (0, 1))
+            at = self._places[0][rows], self._places[1][rows]
+        elif len(rows) * mass.size <= 4 * _MOST_TERMS:
+            across, along = np.ones((1, 1)), _envelope(self._offsets(0, rows), lattice.width)
+            at = np.zeros(len(rows), int), np.arange(len(rows))
         else:
-            most = (_envelope(self._offsets(0, rows), self._lattice.width) * mass).sum(axis=1)
-        return np.asarray(1.001 * most + _UNDERFLOW * mass.sum())
+            return np.zeros(len(self._points), np.bool_), np.full(len(rows), np.inf)
+
+        def most(masses: Array) -> Array:
+            sums = _product(_product(across, masses, runner), along.T, runner)[at]
+            return np.asarray(1.001 * sums + _UNDERFLOW * mass.sum())
+
+        inverses = np.zeros((len(across), len(along)))
+        inverses[at] = 1 / most(mass)
+        is_near = mass * _product(_product(across.T, inverses, runner), along, runner) > share
+        marks = np.empty(len(self._points), np.bool_)
+        loops.mark_points(lattice, np.ascontiguousarray(self._points.positions), is_near, marks)
+        return marks, most(np.where(is_near, 0, mass))
 
     def _offsets(self, axis: int, rows: Array | slice = slice(None)) -> Array:
         """(queries, cells): u along one axis."""

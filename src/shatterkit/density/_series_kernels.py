@@ -94,14 +94,12 @@ def _add_block(lattice: Lattice, scratch: Array, cells: Array, filled: int) -> N
 
 
 @kernel
-def mark_sparse(lattice: Lattice, positions: Array, most: int, marks: Array) -> None:
-    """Which points share their cell with few others."""
+def mark_points(lattice: Lattice, positions: Array, cells: Array, marks: Array) -> None:
+    """Give each point the mark of its cell."""
     last = positions.shape[1] - 1
     for row in range(len(positions)):
         first = cell_of(lattice, positions, row, 0)[0] if last else 0
-        marks[row] = (
-            read(lattice.counts, (first, cell_of(lattice, positions, row, last)[0])) <= most
-        )
+        marks[row] = cells[first, cell_of(lattice, positions, row, last)[0]]
 
 
 @inline

@@ -1,5 +1,6 @@
 """Choosing, from the data, the tree for a search: a kd-tree, a ball tree, or none."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -64,7 +65,8 @@ def _choose(points: Catalog, queries: Catalog, runner: Runner) -> TreeChoice:
         _fraction_within(tree_of(points, runner, kind=kind), probes, reach)
         for kind in ("kd", "ball")
     )
-    if min(kd, ball) > 0.7:
+    # Screening every pair costs what a tree does for an eighth. Of many points, the sample overstates that.
+    if min(kd, ball) > min(0.12 * math.sqrt(max(len(points) / 50_000, 1)), 0.7):
         return "direct"
     return "ball" if ball < 0.8 * kd else "kd"
 

@@ -134,7 +134,24 @@ class PairRule(NamedTuple):
             self.sums.add(visit.seed, visit.low * left.shape[1] + value, product)
 
     def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
-        n_left = _list_in_reach(self, b, visit)
+        self.sum_listed(a, b, visit, self.list_in_reach(b, visit))
+
+    def list_in_reach(self, b: Tree, visit: Visit) -> int:
+        """List the points of the left block that may have a partner, and say how many they are."""
+        least2, reach2 = self.binner.range2(
+            _edge(self, visit, visit.low), _edge(self, visit, visit.high)
+        )
+        first, end = self.left.blocks.block_of(visit.a)
+        listed = 0
+        for place in range(first, end, WIDTH):
+            near2, far2 = points_range(self.left.coords, place, b, visit.b)
+            useful = (near2 < reach2) & (far2 >= least2) & (lane_numbers() < end - place)
+            pack(self.scratch.in_reach, listed, useful, lane_numbers() + place)
+            listed += count(useful)
+        return listed
+
+    def sum_listed(self, a: Tree, b: Tree, visit: Visit, n_left: int) -> None:
+        """Add their pairs with the right block."""
         if n_left == 0:
             return
         wraps, same_block = may_wrap(a, visit.a, b, visit.b), self.overlaps(a, b, visit)
@@ -156,21 +173,6 @@ def _edge(rule: PairRule, visit: Visit, number: int) -> float:
 
 
 @inline
-def _list_in_reach(rule: PairRule, b: Tree, visit: Visit) -> int:
-    least2, reach2 = rule.binner.range2(
-        _edge(rule, visit, visit.low), _edge(rule, visit, visit.high)
-    )
-    first, end = rule.left.blocks.block_of(visit.a)
-    listed = 0
-    for place in range(first, end, WIDTH):
-        near2, far2 = points_range(rule.left.coords, place, b, visit.b)
-        useful = (near2 < reach2) & (far2 >= least2) & (lane_numbers() < end - place)
-        pack(rule.scratch.in_reach, listed, useful, lane_numbers() + place)
-        listed += count(useful)
-    return listed
-
-
-@inline
 def _pairs_at(rule: PairRule, tree: Tree, i: int, j: int, end: int, hazards: _Hazards) -> Pairs:
     left, right = rule.left.blocks, rule.right.blocks
     r2 = distance2(tree, left.coords, i, right.coords, j, hazards.wraps)
@@ -188,14 +190,16 @@ def _values_of(rule: PairRule, pairs: Pairs) -> tuple[Vec, ...]:
 
 
 @inline
-def _add_where(inside: Mask, sums: tuple[Vec, ...], values: tuple[Vec, ...]) -> tuple[Vec, ...]:
+def add_where(inside: Mask, sums: tuple[Vec, ...], values: tuple[Vec, ...]) -> tuple[Vec, ...]:
+    """The sums, with the values added in some lanes."""
     for value in range(len(values)):
         sums = replaced(sums, value, where(inside, sums[value] + values[value], sums[value]))
     return sums
 
 
 @inline
-def _commit(histograms: Histograms, seed: int, number: int, sums: tuple[Vec, ...]) -> None:
+def commit(histograms: Histograms, seed: int, number: int, sums: tuple[Vec, ...]) -> None:
+    """Add the lanes of some sums to one bin."""
     for value in range(len(sums)):
         histograms.add(seed, number * len(sums) + value, total(sums[value]))
 
@@ -217,8 +221,8 @@ def _sum_blocks(rule: PairRule, tree: Tree, visit: Visit, n_left: int, hazards: 
             pairs = _pairs_at(rule, tree, read(rule.scratch.in_reach, number), j, end, hazards)
             keys, values = rule.binner.keys(pairs), _values_of(rule, pairs)
             if in_registers:
-                outermost = _add_where((keys[0] >= middle) & (keys[0] < outer), outermost, values)
-                next_in = _add_where((keys[0] >= inner) & (keys[0] < middle), next_in, values)
+                outermost = add_where((keys[0] >= middle) & (keys[0] < outer), outermost, values)
+                next_in = add_where((keys[0] >= inner) & (keys[0] < middle), next_in, values)
             if buffered > visit.low:
                 waits = keys[0] < inner
                 for key in range(len(keys)):
@@ -235,9 +239,9 @@ def _sum_blocks(rule: PairRule, tree: Tree, visit: Visit, n_left: int, hazards: 
                 _bin_one_by_one(rule, visit.seed, filled, keys, values)
             filled = 0
     if in_registers:
-        _commit(rule.sums, visit.seed, visit.high - 1, outermost)
+        commit(rule.sums, visit.seed, visit.high - 1, outermost)
         if visit.high - 1 > visit.low:
-            _commit(rule.sums, visit.seed, visit.high - 2, next_in)
+            commit(rule.sums, visit.seed, visit.high - 2, next_in)
 
 
 @inline
@@ -255,8 +259,8 @@ def _bin_by_passes(
                 is_one = value < rule.products.leading_ones()
                 item = like(key, 1.0) if is_one else load(buffer, (MAX_KEYS + value, place))
                 values = replaced(values, value, item)
-            sums = _add_where((key >= low) & (key < high), sums, values)
-        _commit(rule.sums, visit.seed, number, sums)
+            sums = add_where((key >= low) & (key < high), sums, values)
+        commit(rule.sums, visit.seed, number, sums)
 
 
 @inline
