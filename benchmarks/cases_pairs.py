@@ -78,8 +78,8 @@ def chord_edges(low, high, n_bins):
     return np.degrees(2 * np.arcsin(np.radians(np.geomspace(low, high, n_bins + 1) / 60) / 2))
 
 
-def shear_race(n, theta, **slops):
-    (our_catalog, their_catalog), edges = shear_catalogs(n, 10), chord_edges(1, 100, 20)
+def shear_race(n, theta, side=10, bins=(1, 100, 20), **slops):
+    (our_catalog, their_catalog), edges = shear_catalogs(n, side), chord_edges(*bins)
 
     def ours(threads, theta=theta):
         return correlation.shear_shear(our_catalog(), edges=edges, theta=theta, threads=threads)
@@ -87,9 +87,8 @@ def shear_race(n, theta, **slops):
     def peer():
         import treecorr
 
-        result = treecorr.GGCorrelation(
-            min_sep=1, max_sep=100, nbins=20, sep_units="arcmin", **slops
-        )
+        limits = dict(zip(("min_sep", "max_sep", "nbins"), bins, strict=True))
+        result = treecorr.GGCorrelation(**limits, sep_units="arcmin", **slops)
         result.process(their_catalog(), num_threads=THREADS)
         return result
 
@@ -98,8 +97,10 @@ def shear_race(n, theta, **slops):
         truth = exact.xi_plus, exact.xi_minus
         own = list(map(error, (found.xi_plus, found.xi_minus), truth))
         theirs = list(map(error, (expected.xip, expected.xim), truth))
-        if not theta:
-            return max(theirs) < 1e-5, f"xi+ and xi- differ by {max(theirs):.0e}"
+        if not theta:  # unless angle_slop is 0 too, the peer's shears are turned only roughly
+            return max(theirs) < (
+                1e-5 if "angle_slop" in slops else 1e-2
+            ), f"xi+ and xi- differ by {max(theirs):.0e}"
         report = "theta {}: errors in xi+, xi- {:.1e}, {:.1e}; peer's {:.1e}, {:.1e}"
         return all(np.less_equal(own, theirs)), report.format(theta, *own, *theirs)
 
@@ -108,3 +109,6 @@ def shear_race(n, theta, **slops):
 
 case("shear-exact", "TreeCorr", 20, 50)(lambda: shear_race(200_000, 0.0, bin_slop=0, angle_slop=0))
 case("shear-fast", "TreeCorr", 3, 10)(lambda: shear_race(10**6, 0.14))
+case("shear-dense", "TreeCorr, bin_slop=0", 16, 33)(
+    lambda: shear_race(400_000, 0.0, 3.18, (2.5, 120, 14), bin_slop=0)
+)

@@ -314,6 +314,11 @@ def test_nodes_taken_whole_give_the_sums_of_a_double_loop(rng, geometry, cross, 
     assert_array_equal(result.npairs, count)
     found = np.nan_to_num([result.xi_plus, result.xi_minus + 1j * result.xi_cross]) * result.weight
     assert_allclose(found, [plus.real, minus], atol=1e-13 * count.max())
+    around = correlation.scalar_shear(a, b, edges=edges, tree="ball" if cross else "kd")
+    expected = brute.binned(edges, r, -weights * a.scalar[:, None] * second, r > 0)
+    assert_array_equal(around.npairs, count * (1 if cross else 2))
+    found = np.nan_to_num(around.gamma_t + 1j * around.gamma_x) * around.weight
+    assert_allclose(found, expected, atol=1e-12 * count.max())
     monkeypatch.setattr(sums, "widest_useful", lambda *_: 0)
     direct = correlation.shear_shear(a, b, edges=edges)
     assert (direct.sums["share.pairs"] != result.sums["share.pairs"]).any()

@@ -44,6 +44,7 @@ assert np.allclose(
     correlation.shear_shear(dense, edges=[0.3, 1]).vector,
     correlation.shear_shear(dense, edges=[0.3, 1], theta=1e-99).vector,
 )
+correlation.scalar_shear(dense, edges=[0.3, 1])
 correlation.pair_counts(box, edges=np.linspace(0, 0.5, 40), patches=3)
 correlation.pair_counts(space, edges=EDGES, mu_edges=[0, 0.5, 1])
 correlation.scalar_multipoles(box, edges=EDGES, max_order=3)

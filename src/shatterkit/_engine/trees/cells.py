@@ -72,7 +72,12 @@ def with_cells(
         tree.links.copy(),
         points_only(tree, values).coarseness.copy(),
     )
-    blocks.coords[:, :slots], blocks.values[:, :slots] = tree.coords, values
+
+    def copy(first: int, end: int) -> None:
+        blocks.coords[:, first:end] = tree.coords[:, first:end]
+        blocks.values[:, first:end] = values[:, first:end]
+
+    runner.split(copy, slots)
     blocks.spans[nodes, START] = slots + BLOCK * np.arange(len(nodes))
     blocks.spans[nodes, STOP] = blocks.spans[nodes, START] + BLOCK
     members = np.empty((BLOCK * len(nodes), 2), np.int64)

@@ -20,40 +20,34 @@ from shatterkit._engine.arrays import WIDTH, Array, aligned
 from shatterkit._engine.jit.compiler import compiled_methods, inline, kernel, subroutine
 from shatterkit._engine.simd.complex import Complex, conjugate, times
 from shatterkit._engine.simd.vector import (
-    Mask,
     Vec,
-    count,
-    lane_numbers,
     largest,
     load,
-    mask_bits,
-    pack,
     read,
     replaced,
     splat,
     sqrt,
     store,
     transposed,
-    where,
 )
-from shatterkit._engine.trees.tree import CHILD, Tree, may_wrap, node_range, points_range
+from shatterkit._engine.trees.tree import Tree, may_wrap, node_range
 from shatterkit._engine.walkers.pairs import DROP, OPEN, TAKE, Visit
-from shatterkit.correlation._fields.kinds import WEIGHT, PointVector, Step
 from shatterkit.correlation._pairs.binners import Nodes
+from shatterkit.correlation._pairs.by_points import ByPointsRule
 from shatterkit.correlation._pairs.moments import (
     BASIS,
     BASIS_IMAG,
     CENTRE,
     N_POINTS,
     RHO,
+    SLOWEST,
     TERMS,
     TOTAL_WEIGHT,
     Moments,
+    order_for,
 )
-from shatterkit.correlation._pairs.rule import Histograms, PairRule, add_where, commit
+from shatterkit.correlation._pairs.rule import Histograms
 
-_TRUNCATION = 3e-15  # of the sum of the terms' sizes
-_SLOWEST = 0.1  # the ratio of a series for which TERMS suffice
 _FEWEST_PAIRS = 128
 _RISES = (np.arange(TERMS) + 2) / (np.arange(TERMS) + 1)
 _NODE_A, _NODE_B, _SEED, _BIN = range(4)
@@ -75,22 +69,6 @@ def make_queue() -> Queue:
     return Queue(waiting, length, *(aligned((*x, WIDTH)) for x in ((2, 6 * TERMS), [TERMS], [5])))
 
 
-def widest_useful(trees: tuple[Tree, Tree], edges2: Array) -> float:
-    """The largest diagonal of a node that can be taken whole; 0 if too few leaves could be."""
-    edges, leaves = np.sqrt(edges2), 0.0
-    widest = float(np.minimum(np.diff(edges), 2 * _SLOWEST * edges[1:]).max())
-    for tree in trees:
-        bounds, dimension = (
-            tree.bounds[(tree.links[:, CHILD] < 0) & (tree.sizes > 0)],
-            tree.dimension,
-        )
-        sides = (bounds[:, dimension : 2 * dimension] - bounds[:, :dimension])[
-            :: len(bounds) // 999 + 1
-        ]
-        leaves += np.quantile(np.linalg.norm(sides, axis=1), 0.25) if len(sides) else np.inf
-    return widest if leaves < widest else 0.0
-
-
 class Expansions(NamedTuple):
     """All that `flush` needs."""
 
@@ -105,16 +83,18 @@ class Expansions(NamedTuple):
 class ExpandedRule(NamedTuple):
     """The pair rule for `ShearShear` in bins of separation. Call `flush` after the walk."""
 
-    exact: PairRule
+    by_points: ByPointsRule
     expansions: Expansions
 
     def judge(self, a: Tree, b: Tree, visit: Visit) -> tuple[int, int, int]:
         near2, far2 = node_range(a, visit.a, b, visit.b)
         nodes = Nodes(a, b, visit, near2, far2)
-        low, high = self.exact.binner.undecided(nodes)
+        low, high = self.by_points.exact.binner.undecided(nodes)
         if low == high:
             return DROP, low, high
-        whole = self.exact.binner.holds_whole(nodes, low) and _converges(self.expansions, visit)
+        whole = self.by_points.exact.binner.holds_whole(nodes, low) and _converges(
+            self.expansions, visit
+        )
         whole = whole and a.n_points(visit.a) * b.n_points(visit.b) >= _FEWEST_PAIRS
         return TAKE if whole and not may_wrap(a, visit.a, b, visit.b) else OPEN, low, high
 
@@ -128,15 +108,7 @@ class ExpandedRule(NamedTuple):
             _work_off(self.expansions)
 
     def pair_up(self, a: Tree, b: Tree, visit: Visit) -> None:
-        rule, hazard = (
-            self.exact,
-            self.exact.overlaps(a, b, visit) or may_wrap(a, visit.a, b, visit.b),
-        )
-        if hazard or visit.high - visit.low > 2 or b.n_points(visit.b) <= WIDTH:
-            n_left = rule.list_in_reach(b, visit)
-        else:
-            n_left = _take_by_points(self, a, b, visit)
-        rule.sum_listed(a, b, visit, n_left)
+        self.by_points.pair_up(a, b, visit)
 
 
 @kernel
@@ -155,99 +127,9 @@ def _converges(expansions: Expansions, visit: Visit) -> bool:
         ) ** 2
     radii = read(here, (visit.a, RHO)) + read(there, (visit.b, RHO))
     if len(expansions.axes) == 2:
-        return radii < _SLOWEST * math.sqrt(chord2)
+        return radii < SLOWEST * math.sqrt(chord2)
     t = math.sqrt(chord2 / (4 - chord2))
-    return t < 1 and radii * (1 + 0.5 * t) < _SLOWEST * t
-
-
-@inline
-def _take_by_points(rule: ExpandedRule, a: Tree, b: Tree, visit: Visit) -> int:
-    """Where an edge cuts two leaves, most points of A still have all of B in one bin, or in none.
-
-    Add those, with X = 0, and list the others for the exact rule.
-    """
-    exact, bins, chart = rule.exact, rule.exact.binner.bins, rule.expansions.right.charts[visit.b]
-    values, zero, listed = exact.left.blocks.values, splat(0.0), 0
-    inner, middle, outer = bins.edge(visit.low), bins.edge(visit.low + 1), bins.edge(visit.high)
-    first = second = zero, zero, zero, zero, zero
-    for place in range(a.first_slot(visit.a), a.end_slot(visit.a), WIDTH):
-        near2, far2 = points_range(a.coords, place, b, visit.b)
-        step, chord2 = (zero, zero, zero), zero
-        for axis in range(len(a.axes)):
-            step = replaced(step, axis, chart[CENTRE + axis] - load(a.coords, (axis, place)))
-            chord2 += step[axis] * step[axis]
-        k = chord2 / (4.0 - chord2) if len(a.axes) == 3 else zero
-        is_close = (chart[RHO] ** 2 < _SLOWEST**2 * (k if len(a.axes) == 3 else chord2)) & (k < 1.0)
-        in_first = is_close & (near2 >= inner) & (far2 < middle)
-        in_second = is_close & (near2 >= middle) & (far2 < outer)
-        whole = in_first | in_second
-        rest = (near2 < outer) & (far2 >= inner) & ~whole
-        pack(exact.scratch.in_reach, listed, rest, lane_numbers() + place)
-        listed += count(rest)
-        if mask_bits(whole):
-            root = exact.products.left.projected(PointVector(values, place, 0), step)
-            plus, minus = _against_node(rule.expansions, visit.b, root, step, (chord2, k), whole)
-            number, weight = (
-                splat(chart[N_POINTS]),
-                load(values, (WEIGHT, place)) * chart[TOTAL_WEIGHT],
-            )
-            sums = number, weight, 0.5 * (plus + minus[0]), 0.5 * (plus - minus[0]), minus[1]
-            first, second = add_where(in_first, first, sums), add_where(in_second, second, sums)
-    commit(exact.sums, visit.seed, visit.low, first)
-    if visit.high - visit.low == 2:
-        commit(exact.sums, visit.seed, visit.low + 1, second)
-    return listed
-
-
-@inline
-def _against_node(
-    expansions: Expansions,
-    node: int,
-    root: Complex,
-    step: Step,
-    lengths: tuple[Vec, Vec],
-    wanted: Mask,
-) -> tuple[Vec, Complex]:
-    """xi+ and xi- of some points with a whole node, where U = 1 + Y and V = 1 - k Y."""
-    chart, terms, (chord2, k) = expansions.right.charts[node], expansions.right.terms[node], lengths
-    heading = splat(0.0), splat(0.0)
-    for axis in range(len(expansions.axes)):
-        basis = chart[BASIS + axis], chart[BASIS_IMAG + axis]
-        heading = heading[0] + step[axis] * basis[0], heading[1] + step[axis] * basis[1]
-    # The tangent part of the step has the length L, and L t = chord2 / 2 on the sky.
-    per_chord2, is_sky = 1.0 / chord2, len(expansions.axes) == 3
-    per_length2, size = per_chord2 * (1.0 + k), chart[RHO] * per_chord2 * (2.0 if is_sky else 1.0)
-    y = size * heading[0], size * heading[1]
-    ratio2 = where(wanted, y[0] * y[0] + y[1] * y[1], 0.0)
-    for_minus = _inverse_square(terms, (-y[0], -y[1]), _order_for(math.sqrt(largest(ratio2))))
-    for_plus = _inverse_square(
-        terms,
-        (k * y[0], k * y[1]),
-        _order_for(math.sqrt(largest(where(wanted, k * k * ratio2, 0.0)))),
-    )
-    root = per_length2 * root[0], per_length2 * root[1]
-    both, opposed = times(root, heading), times(conjugate(root), heading)
-    return times(times(opposed, opposed), for_plus)[0], times(times(both, both), for_minus)
-
-
-@inline
-def _inverse_square(terms: Array, z: Complex, order: int) -> Complex:
-    """The sum over a node of w g (1 - z* s*)^2 / (1 - z s)^2, where s is a point's place over rho."""
-    zero = splat(0.0), splat(0.0)
-    first = second = third = zero
-    for n in range(order, -1, -1):
-        first = _horner(first, z, terms, n, n + 1.0)
-        second = _horner(second, z, terms, 2 * TERMS + n, n + 1.0)
-        third = _horner(third, z, terms, 4 * TERMS + n, n + 1.0)
-    third = times(third, conjugate(z))
-    second = times((third[0] - 2.0 * second[0], third[1] - 2.0 * second[1]), conjugate(z))
-    return first[0] + second[0], first[1] + second[1]
-
-
-@inline
-def _horner(value: Complex, z: Complex, terms: Array, index: int, factor: float) -> Complex:
-    re = value[0] * z[0] + factor * read(terms, index) - value[1] * z[1]
-    return re, value[0] * z[1] + factor * read(terms, index + TERMS) + value[1] * z[0]
+    return t < 1 and radii * (1 + 0.5 * t) < SLOWEST * t
 
 
 @inline
@@ -258,15 +140,6 @@ def _across_lanes(table: Array, nodes: Array, start: int) -> tuple[Vec, ...]:
     for lane in range(WIDTH):
         rows = replaced(rows, lane, load(table, (read(nodes, lane), start)))
     return transposed(rows)
-
-
-@inline
-def _order_for(ratio: float) -> int:
-    """The total degree after which a series with the terms (n + 1) ratio^n may be cut."""
-    order, rest = 0, ratio
-    while (order + 2) * rest > _TRUNCATION and order < TERMS - 1:
-        order, rest = order + 1, rest * ratio
-    return order
 
 
 @subroutine
@@ -285,8 +158,8 @@ def _work_off(expansions: Expansions) -> None:
     per_t = 1.0 / sqrt(k if dimension == 3 else chord2)
     ratio, bend = (here[RHO] + there[RHO]) * per_t, 0.5 * sqrt(k)
     order, order_plus = (
-        _order_for(largest(ratio * (1.0 + bend))),
-        _order_for(largest(ratio * (k + bend))),
+        order_for(largest(ratio * (1.0 + bend))),
+        order_for(largest(ratio * (k + bend))),
     )
     for side, (moments, rho) in enumerate(
         ((expansions.left, here[RHO]), (expansions.right, there[RHO]))

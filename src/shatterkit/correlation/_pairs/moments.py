@@ -7,6 +7,7 @@ where |z| = tan(angle / 2). With the shears g transported to the centre, and rho
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,14 @@ from shatterkit._engine.simd.vector import (
     total,
     where,
 )
-from shatterkit._engine.trees.tree import Tree
+from shatterkit._engine.trees.tree import CHILD, Tree
 from shatterkit.correlation._fields.kinds import WEIGHT
 from shatterkit.correlation._fields.samples import Sample
 from shatterkit.correlation._fields.spinors import tangent_basis
 
 TERMS = 2 * WIDTH
+_TRUNCATION = 3e-15  # of the sum of the terms' sizes
+SLOWEST = 0.1  # the ratio of a series for which TERMS suffice
 
 CENTRE, RHO, N_POINTS, TOTAL_WEIGHT, BASIS, BASIS_IMAG = 0, 3, 4, 5, WIDTH, WIDTH + 3
 """Columns of a chart. The basis is x - i y, as for spinors."""
@@ -56,6 +59,31 @@ def moments_of(sample: Sample, row: int, widest: float, runner: Runner) -> Momen
 
     runner.split(work, len(tree.links), 2**9)
     return Moments(*map(frozen, moments))
+
+
+def widest_useful(trees: Sequence[Tree], edges2: Array) -> float:
+    """The largest diagonal of a node that can be taken whole; 0 if too few leaves could be."""
+    edges, leaves = np.sqrt(edges2), 0.0
+    widest = float(np.minimum(np.diff(edges), 2 * SLOWEST * edges[1:]).max())
+    for tree in trees:
+        bounds, dimension = (
+            tree.bounds[(tree.links[:, CHILD] < 0) & (tree.sizes > 0)],
+            tree.dimension,
+        )
+        sides = (bounds[:, dimension : 2 * dimension] - bounds[:, :dimension])[
+            :: len(bounds) // 999 + 1
+        ]
+        leaves += np.quantile(np.linalg.norm(sides, axis=1), 0.25) if len(sides) else np.inf
+    return widest if 1.5 * leaves < widest else 0.0
+
+
+@inline
+def order_for(ratio: float) -> int:
+    """The total degree after which a series with the terms (n + 1) ratio^n may be cut."""
+    order, rest = 0, ratio
+    while (order + 2) * rest > _TRUNCATION and order < TERMS - 1:
+        order, rest = order + 1, rest * ratio
+    return order
 
 
 class _Points(NamedTuple):

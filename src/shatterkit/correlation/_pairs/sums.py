@@ -15,6 +15,7 @@ from shatterkit.correlation._covariance.tallies import PatchSums, Tally, fill_ta
 from shatterkit.correlation._fields.samples import Sample, weighted_sample
 from shatterkit.correlation._pairs.binners import Separation
 from shatterkit.correlation._pairs.binning import Binning
+from shatterkit.correlation._pairs.by_points import ByPointsRule, ScalarOfPoints, ShearOfPoints
 from shatterkit.correlation._pairs.count_rule import CountRule, Screen, make_screen
 from shatterkit.correlation._pairs.domains import pieces
 from shatterkit.correlation._pairs.expansions import (
@@ -22,13 +23,13 @@ from shatterkit.correlation._pairs.expansions import (
     Expansions,
     flush,
     make_queue,
-    widest_useful,
 )
-from shatterkit.correlation._pairs.moments import Moments, moments_of
+from shatterkit.correlation._pairs.moments import Moments, moments_of, widest_useful
 from shatterkit.correlation._pairs.products import (
     Counts,
     Numbers,
     ProductOfWeights,
+    Products,
     ShearShear,
     WithSeparation,
 )
@@ -119,13 +120,16 @@ def sum_pairs(
         rule: Any = PairRule(*parts, pairing, theta, runner.scratch(scratch), histograms)
         if isinstance(products, Numbers):
             rule = CountRule(rule, runner.scratch(screen))
+        elif moments and not products.left.spin:
+            rule = ByPointsRule(rule, ScalarOfPoints(products.left), moments[-1])
         elif moments:
             queue = runner.scratch(make_queue)
+            expansions = Expansions(trees[0].axes, moments[0], moments[-1], queue, histograms)
             rule = ExpandedRule(
-                rule, Expansions(trees[0].axes, moments[0], moments[1], queue, histograms)
+                ByPointsRule(rule, ShearOfPoints(products.left), moments[-1]), expansions
             )
         walk(rule, *trees, tile.seeds, runner, way, binner.bins.n_bins())
-        if moments:
+        if isinstance(rule, ExpandedRule):
             flush(rule.expansions)
         if isinstance(products, Numbers):
             sums = sums.repeat(2, axis=-1)  # the number is the weight too
@@ -138,16 +142,18 @@ def sum_pairs(
 def _moments(
     statistic: PairStatistic, samples: tuple[Sample, Sample], runner: Runner
 ) -> list[Moments]:
-    """Those of both samples, if the statistic has an expansion and the points are dense enough."""
+    """Those of each sample of shears, if the statistic has an expansion and they are dense enough."""
     binner, products, pair_weight, theta = statistic
-    if theta or not (isinstance(products, ShearShear) and isinstance(binner, Separation)):
+    if theta or not (isinstance(binner, Separation) and pair_weight.is_product):
         return []
-    widest = widest_useful((samples[0].tree, samples[1].tree), binner.bins.edges)
-    if not (widest and pair_weight.is_product):
+    if isinstance(products, ShearShear):
+        ends = [1] if samples[1] is samples[0] and products.left == products.right else [0, 1]
+    elif isinstance(products, Products) and (products.left.spin, products.right.spin) == (0, 2):
+        ends = [1]
+    else:
         return []
-    left = moments_of(samples[0], products.left.row, widest, runner)
-    is_auto = samples[1] is samples[0] and products.left == products.right
-    return [left, left if is_auto else moments_of(samples[1], products.right.row, widest, runner)]
+    widest = widest_useful([samples[ends[0]].tree, samples[1].tree], binner.bins.edges)
+    return [moments_of(samples[end], products[end].row, widest, runner) for end in ends if widest]
 
 
 def _make_scratch(n_values: int, dtype: np.dtype[Any]) -> Scratch:
