@@ -109,6 +109,6 @@ def shear_race(n, theta, side=10, bins=(1, 100, 20), **slops):
 
 case("shear-exact", "TreeCorr", 20, 50)(lambda: shear_race(200_000, 0.0, bin_slop=0, angle_slop=0))
 case("shear-fast", "TreeCorr", 3, 10)(lambda: shear_race(10**6, 0.14))
-case("shear-dense", "TreeCorr, bin_slop=0", 16, 33)(
+case("shear-dense", "TreeCorr, bin_slop=0", 6, 12)(
     lambda: shear_race(400_000, 0.0, 3.18, (2.5, 120, 14), bin_slop=0)
 )

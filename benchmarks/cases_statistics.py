@@ -70,7 +70,7 @@ case("kde-gaussian", "mlpack", 5, 20)(lambda: kde_race("gaussian", 0.01))
 case("kde-compact", "mlpack", 4, 15)(lambda: kde_race("epanechnikov", 0.03))
 
 
-@case("neighbors-64d", "faiss", 1, 10)
+@case("neighbors-64d", "faiss", 1.2, 10)
 def many_dimensions():
     points = np.random.default_rng(0).normal(size=(50_000, 64))
 
@@ -113,5 +113,5 @@ def grid_race(dimension, nodes, finer):
     return Race(ours, peer, check)
 
 
-case("kde-grid-1d", "KDEpy", 0.3, 10)(lambda: grid_race(1, 1024, 1))
-case("kde-grid-2d", "KDEpy", 2, 10)(lambda: grid_race(2, 256, 4))
+case("kde-grid-1d", "KDEpy", 0.32, 10)(lambda: grid_race(1, 1024, 1))
+case("kde-grid-2d", "KDEpy", 2.1, 10)(lambda: grid_race(2, 256, 4))

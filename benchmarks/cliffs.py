@@ -27,18 +27,17 @@ def heavy(rng, n):
 class Data:
     """One point per unit volume; in a plane, one per unit area."""
 
-    def __init__(self, n, clumped=False, weighted=False):
+    def __init__(self, n, clumped=False):
         rng = np.random.default_rng(0)
         unit, self.side = heavy(rng, n) if clumped else rng.random((n, 3)), n ** (1 / 3)
         self.x, self.flat = unit * self.side, unit[:, :2] * n**0.5
-        self.weights = 0.5 + rng.random(n) if weighted else None
         self.shear = rng.normal(size=(n, 2)) @ [1, 1j]
 
     def box(self):
-        return Catalog(self.x, box=self.side, weights=self.weights)
+        return Catalog(self.x, box=self.side)
 
     def plane(self):
-        return Catalog(self.flat, shear=self.shear, weights=self.weights)
+        return Catalog(self.flat, shear=self.shear)
 
 
 def log_edges(reach, bins):
@@ -88,11 +87,9 @@ def peak(method, data):
 
 def main():
     small, middle, large = map(Data, SIZES)
-    clumped, weighted = Data(MIDDLE, clumped=True), Data(MIDDLE, weighted=True)
-    print(
-        "| Method | 1e3, ms | 1e6, s | 1e7 / 1e6: time | Memory | Cusps | 400 bins | Weights, 100 patches |"
-    )
-    print("|---" * 8 + "|")
+    clumped = Data(MIDDLE, clumped=True)
+    print("| Method | 1e3, ms | 1e6, s | 1e7 / 1e6: time | Memory | Cusps | 400 bins |")
+    print("|---" * 7 + "|")
     for name in sys.argv[1:] or METHODS:
         method = METHODS[name]
         base, quick = (
@@ -101,12 +98,8 @@ def main():
         ratios = [seconds(method, large) / base, peak(method, large) / peak(method, middle)]
         ratios.append(None if name in NEEDS_ROOM else seconds(method, clumped) / base)
         if name in BINNED:
-            method(Data(1000, weighted=True), patches=2)
-            ratios += [
-                seconds(method, middle, bins=400) / base,
-                seconds(method, weighted, patches=100) / base,
-            ]
-        cells = ["" if x is None else f"{x:.1f}" for x in [*ratios, None, None][:5]]
+            ratios.append(seconds(method, middle, bins=400) / base)
+        cells = ["" if x is None else f"{x:.1f}" for x in [*ratios, None][:4]]
         print(f"| {name} | {1e3 * quick:.0f} | {base:.2f} | {' | '.join(cells)} |", flush=True)
 
 

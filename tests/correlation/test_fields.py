@@ -256,12 +256,16 @@ def test_cells_of_any_spin_in_single_precision(rng, spin, monkeypatch):
     assert_allclose(single.xi_plus[:10], exact.xi_plus[:10], atol=0.02)
 
 
-@pytest.mark.parametrize(("length", "size"), [(1, 1e30), (1, 1e-30), (1e25, 1), (1e-25, 1)])
-def test_numbers_beyond_single_precision_stay_in_double(rng, length, size):
-    x, shear = rng.random((5000, 2)), np.exp(1j * rng.random(5000))
+@pytest.mark.parametrize("spin", [2, 4])
+@pytest.mark.parametrize(
+    ("length", "size"),
+    [(1, 1e30), (1, 1e-30), (1, 1e22), (1, 1e-22), (1e25, 1), (1e-25, 1), (1e-5, 1e-8)],
+)
+def test_numbers_beyond_single_precision_stay_in_double(rng, length, size, spin):
+    x, values = rng.random((5000, 2)), np.exp(1j * rng.random(5000))
     usual, scaled = (
         correlation.shear_shear(
-            Catalog(a * x, shear=b * shear), edges=[0.1 * a, 0.5 * a], theta=0.1
+            Catalog(a * x, shear=b * values), edges=[0.1 * a, 0.5 * a], theta=0.1, spin=spin
         )
         for a, b in ((1, 1), (length, size))
     )

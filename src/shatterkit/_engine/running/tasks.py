@@ -4,6 +4,7 @@ The list never depends on the number of threads, so neither does the result. Tas
 threads made for the call (safe after a fork), while the calling thread merges and hears Ctrl-C.
 """
 
+import collections
 import contextlib
 import contextvars
 import numbers
@@ -29,7 +30,7 @@ Part = TypeVar("Part")
 
 _QUIET_SECONDS = 0.5  # a shorter run shows no bar
 _AHEAD = 16  # unmerged parts allowed per thread
-_WAITING_BYTES = 2**22  # and their size, beyond the two that keep a thread busy
+_WAITING_BYTES = 2**22  # and their size, beyond what keeps a thread busy
 
 
 class Needs(NamedTuple):
@@ -45,8 +46,8 @@ class Needs(NamedTuple):
         require_memory(self.totals + 2 * self.part, "the sums", "use fewer bins or patches")
         # As many parts can be on their way to the merger as are being made.
         room = max(int((0.9 * memory_limit() - self.totals) / (2 * self.part)), 1)
-        ahead = min(max(int(_WAITING_BYTES / self.part), 2), _AHEAD)
-        return min(threads, room), min(ahead * threads, room)
+        ahead = min(max(_WAITING_BYTES / self.part, 1.5), _AHEAD)
+        return min(threads, room), min(int(ahead * threads), room)
 
 
 class Sharing(NamedTuple):
@@ -255,6 +256,7 @@ class _Crew:
                 return
             with self._lock:
                 self._finished[number] = part
+                del part  # which may be large, and should go as soon as it is merged
                 # Waking the merger for every part would take a core from the workers.
                 waiting = len(self._finished)
                 if 2 * waiting >= self._window or self._returned + waiting == len(self._tasks):
@@ -274,12 +276,13 @@ class _Crew:
             with self._lock:
                 if self._failure is not None:
                     raise self._failure
-                ready = []
+                ready: collections.deque[Any] = collections.deque()
                 while self._returned in self._finished:
                     ready.append(self._finished.pop(self._returned))
                     self._returned += 1
             advance(self._returned)
-            yield from ready
+            while ready:
+                yield ready.popleft()
 
     def dismiss(self) -> None:
         with self._lock:

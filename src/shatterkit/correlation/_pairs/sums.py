@@ -12,6 +12,7 @@ from shatterkit._engine.walkers.pairs import ALL_PAIRS, UNIQUE_PAIRS, walk
 from shatterkit.catalog import Catalog
 from shatterkit.correlation._covariance.patches import Patching
 from shatterkit.correlation._covariance.tallies import PatchSums, Tally, fill_tallies
+from shatterkit.correlation._fields.kinds import WEIGHT
 from shatterkit.correlation._fields.samples import Sample, weighted_sample
 from shatterkit.correlation._pairs.binners import Separation
 from shatterkit.correlation._pairs.binning import Binning
@@ -197,11 +198,13 @@ def _origin_for_single(statistic: PairStatistic, samples: tuple[Sample, Sample])
     extent = np.ptp(corners, axis=0).max()
     if 2.0**-24 * extent > 0.05 * statistic.theta**2 * edges[0] or edges[0] < 1e-6 or extent > 1e6:
         return None
-    for sample in samples[: 1 + (samples[1] is not samples[0])]:
+    fields = getattr(statistic.products, "inner", statistic.products)[:2]
+    for sample, field in zip(samples[: 1 + (samples[1] is not samples[0])], fields, strict=False):
         points = sample.blocks.values[:, : len(sample.tree.order)]
         sizes = np.maximum(points.max(axis=1), -points.min(axis=1))
-        if ((sizes > 1e6) | ((sizes < 1e-9) & (sizes > 0))).any():  # products would leave its range
-            return None
+        for size in (sizes[WEIGHT], sizes[field.row :].max() ** max(field.spin, 1)):
+            if size and not 1e-9 < size < 1e6:  # products would leave its range
+                return None
     return np.asarray(corners.min(axis=0) + corners.max(axis=0)) / 2
 
 
