@@ -303,3 +303,9 @@ def test_a_grid_holds_all_the_probability(rng, kernel, box):
 def test_a_meaningless_grid_is_refused(rng, grid):
     with pytest.raises(InputError, match="grid"):
         density.kde(rng.random((30, 2)), grid=grid)
+
+
+def test_a_grid_is_drawn_as_an_image(rng):
+    found = density.kde(rng.normal(size=(300, 2)), grid=(7, 5))
+    image = found.plot().axes[0].collections[0].get_array()
+    assert_allclose(10**image, found.density.reshape(7, 5).T)

@@ -61,15 +61,19 @@ def _density(result: density.Density) -> Figure:
         legend(axes)
         return figure
     values, sky = logs[shown[len(shown) // 2]], result.parameters["geometry"] == "sky"
-    order, size = np.argsort(values), float(np.clip(2e4 / len(values), 0.3, 20))
-    drawn = axes.scatter(
-        result.queries[order, 0],
-        result.queries[order, 1],
-        c=values[order],
-        s=size,
-        linewidths=0,
-        rasterized=True,
-    )
+    (x, y), finite = result.queries.T, values[np.isfinite(values)]
+    # Far tails would otherwise take up all the colours.
+    least = max(finite.min(), finite.max() - 6) if len(finite) else None
+    (xs, column), (ys, row) = (np.unique(each, return_inverse=True) for each in (x, y))
+    if min(len(xs), len(ys)) > 1 and len(xs) * len(ys) == len(values):
+        image = np.full((len(ys), len(xs)), np.nan)
+        image[row, column] = values
+        drawn: Any = axes.pcolormesh(xs, ys, image, vmin=least, rasterized=True)
+    else:
+        order, size = np.argsort(values), float(np.clip(2e4 / len(values), 0.3, 20))
+        drawn = axes.scatter(
+            x[order], y[order], c=values[order], s=size, vmin=least, linewidths=0, rasterized=True
+        )
     figure.colorbar(drawn, label=r"$\log_{10}$ density")
     axes.set(xlabel="RA [deg]" if sky else "$x$", ylabel="Dec [deg]" if sky else "$y$")
     return figure
